@@ -1,0 +1,1 @@
+//! Runs physical plans, embedded or on Ballista.

@@ -1,0 +1,1 @@
+//! Real schedulers, executors and S3 servers on loopback.

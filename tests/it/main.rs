@@ -1,0 +1,4 @@
+//! Every integration test, linked as one binary.
+
+mod cluster;
+mod files;
