@@ -1,1 +1,34 @@
-//! Paths and URLs, and the object stores behind them.
+//! Where bytes live: local folders and object stores behind one kind of address.
+
+mod credentials;
+mod explain;
+mod lease;
+mod location;
+mod objects;
+mod registry;
+mod remote;
+mod shared_disk;
+
+use std::sync::LazyLock;
+
+use tokio::runtime::{Builder, Handle, Runtime};
+
+pub(crate) use lease::Lease;
+pub(crate) use location::Location;
+pub(crate) use registry::Stores;
+pub(crate) use shared_disk::SharedDisk;
+
+/// The runtime for connections, leases and clean-up, which must not wait behind a long factorisation
+/// nor end with the task that started them.
+pub(crate) fn background() -> &'static Handle {
+    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Builder::new_multi_thread()
+            .worker_threads(cores.div_ceil(8))
+            .thread_name("dgp-io")
+            .enable_all()
+            .build()
+            .expect("the system should let a thread start")
+    });
+    RUNTIME.handle()
+}
