@@ -1,1 +1,171 @@
-//! Runs physical plans, embedded or on Ballista.
+//! Runs physical plans, in this process or on a Ballista cluster.
+
+mod cluster;
+mod options;
+mod scratch;
+mod session;
+mod workers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::arrow::array::{RecordBatch, UInt64Array};
+use datafusion::datasource::sink::DataSinkExec;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext};
+use datafusion::physical_plan::memory::MemoryStream;
+use datafusion::physical_plan::stream::RecordBatchReceiverStream;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::prelude::SessionConfig;
+use futures::StreamExt;
+use tokio_util::task::TaskTracker;
+
+use crate::error::Result;
+use crate::storage::Location;
+use cluster::Client;
+pub(crate) use cluster::{Listen, run_executor, run_scheduler};
+pub(crate) use options::{EngineOptions, Extensions, TlsFiles};
+pub(crate) use scratch::Scratch;
+use workers::Workers;
+
+/// How long an exiting process waits for its clean-up.
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
+
+/// The place where plans run. Clones share threads, memory pool and connections.
+#[derive(Clone)]
+pub(crate) struct Engine(Arc<Shared>);
+
+struct Shared {
+    template: SessionState,
+    workers: Workers,
+    threads: usize,
+    memory_limit: usize,
+    cluster: Option<Arc<Client>>,
+    removals: TaskTracker,
+}
+
+impl Engine {
+    /// Checks the options and starts the threads. A cluster is not contacted until it is needed.
+    pub(crate) async fn start(options: EngineOptions, extensions: Extensions) -> Result<Self> {
+        let (threads, memory_limit) = (options.thread_count()?, options.memory_bytes()?);
+        let cluster = match &options.scheduler {
+            Some(url) => Some(Arc::new(Client::new(url, options.tls.as_ref(), &extensions)?)),
+            None => None,
+        };
+        let config = if cluster.is_some() { session::cluster_config() } else { session::config() };
+        let runtime = session::runtime(memory_limit).build_arc()?;
+        let template = session::state(config.with_target_partitions(threads), runtime, &extensions)?;
+        let workers = Workers::start(threads)?;
+        Ok(Self(Arc::new(Shared {
+            template,
+            workers,
+            threads,
+            memory_limit,
+            cluster,
+            removals: TaskTracker::new(),
+        })))
+    }
+
+    /// How many tasks can run at once: the threads, or the cluster's task slots.
+    pub(crate) async fn partitions(&self) -> Result<usize> {
+        match &self.0.cluster {
+            // With one partition DataFusion plans no shuffle, and an executor that joins would stay idle.
+            Some(cluster) => Ok(cluster.slots().await?.max(2)),
+            None => Ok(self.0.threads),
+        }
+    }
+
+    /// A new session with our functions and an empty catalogue of its own.
+    pub(crate) fn state(&self) -> SessionState {
+        let template = &self.0.template;
+        SessionStateBuilder::new_from_existing(template.clone())
+            .with_session_id(uuid::Uuid::new_v4().to_string())
+            .with_catalog_list(Arc::new(datafusion::catalog::MemoryCatalogProviderList::new()))
+            .with_config(template.config().clone().with_create_default_catalog_and_schema(true))
+            .build()
+    }
+
+    pub(crate) fn runtime(&self) -> &Arc<RuntimeEnv> {
+        self.0.template.runtime_env()
+    }
+
+    /// The worker threads of this process.
+    pub(crate) fn threads(&self) -> usize {
+        self.0.threads
+    }
+
+    /// The bytes this process may use. DataFusion's operators get half, and spill beyond it.
+    pub(crate) fn memory_limit(&self) -> usize {
+        self.0.memory_limit
+    }
+
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.0.cluster.is_some()
+    }
+
+    /// Runs `plan` and returns all its partitions as one stream. Dropping the stream cancels the work.
+    pub(crate) async fn execute(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        config: &SessionConfig,
+    ) -> Result<SendableRecordBatchStream> {
+        let context = Arc::new(TaskContext::from(&self.0.template).with_session_config(config.clone()));
+        let mut output = RecordBatchReceiverStream::builder(plan.schema(), 2);
+        let sender = output.tx();
+        let engine = self.clone();
+        let work = async move {
+            let mut batches = match &engine.0.cluster {
+                Some(cluster) => distribute(cluster, plan, context).await?,
+                None => execute_stream(plan, context)?,
+            };
+            while let Some(batch) = batches.next().await {
+                if sender.send(Ok(batch?)).await.is_err() {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        output.spawn_on(work, self.0.workers.handle());
+        Ok(output.build())
+    }
+
+    /// A folder for intermediate files: a private temporary one, or on a cluster one below `near`.
+    pub(crate) fn scratch(&self, near: &Location) -> Scratch {
+        let folder =
+            if self.is_cluster() { scratch::shared_folder(near) } else { scratch::temporary_folder(near) };
+        Scratch::new(folder, Arc::clone(self.runtime()), self.0.removals.clone())
+    }
+
+    /// Removes the scratch folders that killed runs left, temporary or below `near`, and counts them.
+    pub(crate) async fn prune_scratch(&self, near: &Location) -> Result<usize> {
+        scratch::prune(self.runtime(), near).await
+    }
+
+    /// Waits briefly for the removal of dropped scratch folders. Jobs need no wait: the scheduler cancels
+    /// one as soon as its stream or its connection closes.
+    pub(crate) async fn shutdown(&self) {
+        self.0.removals.close();
+        if tokio::time::timeout(SHUTDOWN_WAIT, self.0.removals.wait()).await.is_err() {
+            log::warn!("some scratch files are left; `dgp models prune` removes them");
+        }
+    }
+}
+
+/// Runs `plan` on the cluster. A `COPY` or `INSERT` writes from this process: its target may be this
+/// machine's disk or memory, and a task that is retried would write twice.
+async fn distribute(
+    cluster: &Client,
+    plan: Arc<dyn ExecutionPlan>,
+    context: Arc<TaskContext>,
+) -> datafusion::error::Result<SendableRecordBatchStream> {
+    let Some(writer) = plan.downcast_ref::<DataSinkExec>() else {
+        return cluster.execute(plan, context).await;
+    };
+    let rows = cluster.execute(Arc::clone(writer.input()), Arc::clone(&context)).await?;
+    let count = writer.sink().write_all(rows, &context).await?;
+    let count = RecordBatch::try_new(plan.schema(), vec![Arc::new(UInt64Array::from(vec![count]))])?;
+    Ok(Box::pin(MemoryStream::try_new(vec![count], plan.schema(), None)?))
+}
+
+#[cfg(test)]
+mod tests;

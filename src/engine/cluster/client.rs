@@ -1,0 +1,220 @@
+//! The driver's side of a cluster: submitting a job, and seeing it through the cluster's faults.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use ballista_core::extension::SessionConfigHelperExt;
+use ballista_core::serde::protobuf::execute_query_params::Query;
+use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
+use ballista_core::serde::protobuf::{
+    ExecuteQueryParams, GetJobStatusParams, GetJobStatusResult, PartitionLocation, job_status,
+};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use tonic::transport::Channel;
+use tonic::{Code, Status, Streaming};
+
+use super::codec::PlanCodec;
+use super::network::{Network, SchedulerUrl};
+use super::peers::Peers;
+use super::{portable, protocol, results};
+use crate::engine::{Extensions, TlsFiles};
+use crate::error::{Error, Result};
+
+/// The wait for a cluster that has never answered, which is likely a mistake.
+const FIRST_WAIT: Duration = Duration::from_secs(10);
+/// The wait for a cluster that has worked, which is likely restarting.
+const RECOVERY_WAIT: Duration = Duration::from_secs(120);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_ATTEMPTS: usize = 6;
+
+/// Why one attempt at a job gave no result.
+pub(super) enum Setback {
+    /// It would fail again.
+    Fatal(Error),
+    /// A process died or a connection broke.
+    Lost(String),
+    /// The cluster cannot run this plan, but this process can.
+    Unsuitable(String),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        Self::Fatal(error)
+    }
+}
+
+pub(in crate::engine) struct Client {
+    url: SchedulerUrl,
+    scheduler: SchedulerGrpcClient<Channel>,
+    network: Network,
+    peers: Peers,
+    codec: PlanCodec,
+    wait: Option<Duration>,
+    has_worked: AtomicBool,
+}
+
+impl Client {
+    pub(in crate::engine) fn new(url: &str, tls: Option<&TlsFiles>, extensions: &Extensions) -> Result<Self> {
+        let (url, network) = (SchedulerUrl::parse(url)?, Network::new(tls)?);
+        Ok(Self {
+            scheduler: network.scheduler(&url)?,
+            peers: Peers::new(&network),
+            codec: PlanCodec::new(extensions),
+            wait: protocol::configured_wait()?,
+            has_worked: AtomicBool::new(false),
+            url,
+            network,
+        })
+    }
+
+    /// The cluster's task slots. While there is no scheduler or no executor, says so and waits for a time.
+    pub(in crate::engine) async fn slots(&self) -> Result<usize> {
+        let url = &self.url;
+        let has_worked = self.has_worked.load(Ordering::Relaxed);
+        let wait = self.wait.unwrap_or(if has_worked { RECOVERY_WAIT } else { FIRST_WAIT });
+        let (start, mut announced) = (Instant::now(), None);
+        loop {
+            let reply =
+                self.scheduler.clone().get_job_status(protocol::request(GetJobStatusParams::default())).await;
+            let slots = reply.map(|reply| protocol::header(reply.metadata(), protocol::SLOTS));
+            let (problem, advice) = match &slots {
+                Ok(Some(0)) => (
+                    format!("the scheduler at {url} has no executors"),
+                    format!("start one with `dgp executor --scheduler {url}`"),
+                ),
+                Ok(Some(slots)) => {
+                    self.has_worked.store(true, Ordering::Relaxed);
+                    return Ok(*slots);
+                }
+                Ok(None) => {
+                    return Err(Error::input(format!("the server at {url} is not a `dgp scheduler`")));
+                }
+                Err(status) if status.code() == Code::Unimplemented => {
+                    return Err(Error::input(format!("the server at {url} is not a `dgp scheduler`")));
+                }
+                Err(status) if status.code() == Code::FailedPrecondition => {
+                    return Err(Error::input(status.message()));
+                }
+                Err(status) => (
+                    format!("cannot reach a scheduler at {url} ({})", protocol::reason(status)),
+                    self.network.advice().to_owned(),
+                ),
+            };
+            if start.elapsed() >= wait {
+                return Err(Error::failed(format!("{problem}; {advice}")));
+            }
+            if announced.replace(slots.is_ok()) != Some(slots.is_ok()) {
+                log::warn!("{problem}; waiting up to {} s", wait.as_secs());
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// Runs `plan` on the cluster if it can run there, and otherwise here.
+    pub(in crate::engine) async fn execute(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        context: Arc<TaskContext>,
+    ) -> datafusion::error::Result<SendableRecordBatchStream> {
+        match self.run(&plan, &context).await {
+            Ok(batches) => Ok(batches),
+            Err(Setback::Fatal(error)) => Err(error.into()),
+            Err(Setback::Lost(why)) => {
+                Err(Error::failed(format!("the cluster lost the job {MAX_ATTEMPTS} times: {why}")).into())
+            }
+            Err(Setback::Unsuitable(why)) => {
+                let level = if portable::reads_files(&plan) { log::Level::Warn } else { log::Level::Debug };
+                log::log!(level, "this query runs here and not on the cluster: {why}");
+                execute_stream(plan, context)
+            }
+        }
+    }
+
+    async fn run(
+        &self,
+        plan: &Arc<dyn ExecutionPlan>,
+        context: &TaskContext,
+    ) -> Result<SendableRecordBatchStream, Setback> {
+        let mut settings = context.session_config().to_key_value_pairs();
+        // Only DataFusion's own options are known to hold no secret.
+        settings.retain(|setting| setting.key.starts_with("datafusion."));
+        let query = Query::PhysicalPlan(portable::encode(plan, &self.codec).map_err(Setback::Unsuitable)?);
+        let job = ExecuteQueryParams { query: Some(query), settings, ..Default::default() };
+
+        if !self.has_worked.load(Ordering::Relaxed) {
+            self.slots().await?;
+        }
+        for _ in 1..MAX_ATTEMPTS {
+            match self.attempt(job.clone(), plan.schema()).await {
+                Err(Setback::Lost(why)) => log::warn!("{why}; running the job again"),
+                outcome => return outcome,
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+            self.slots().await?;
+        }
+        self.attempt(job, plan.schema()).await
+    }
+
+    /// The scheduler cancels the job and deletes its files when `updates` is dropped.
+    async fn attempt(
+        &self,
+        job: ExecuteQueryParams,
+        schema: SchemaRef,
+    ) -> Result<SendableRecordBatchStream, Setback> {
+        let submitted = self.scheduler.clone().execute_query_push(protocol::request(job)).await;
+        let mut updates = submitted.map_err(setback)?.into_inner();
+        let locations = tokio::select! {
+            locations = outcome(&mut updates) => locations?,
+            error = self.watch() => return Err(error.into()),
+        };
+        results::fetch(&self.peers, locations, schema).await
+    }
+
+    /// Returns once the cluster has been without executors for too long, as a job would wait for ever.
+    async fn watch(&self) -> Error {
+        loop {
+            tokio::time::sleep(WATCH_INTERVAL).await;
+            if let Err(error) = self.slots().await {
+                return error;
+            }
+        }
+    }
+}
+
+async fn outcome(updates: &mut Streaming<GetJobStatusResult>) -> Result<Vec<PartitionLocation>, Setback> {
+    while let Some(update) = updates.message().await.map_err(setback)? {
+        match update.status.and_then(|job| job.status) {
+            Some(job_status::Status::Successful(job)) => return Ok(job.partition_location),
+            Some(job_status::Status::Failed(job)) => return Err(failure(&job.error)),
+            _ => {}
+        }
+    }
+    Err(Setback::Lost("the scheduler dropped the job".to_owned()))
+}
+
+fn setback(status: Status) -> Setback {
+    match status.code() {
+        Code::InvalidArgument => Setback::Unsuitable(status.message().to_owned()),
+        Code::FailedPrecondition => Error::input(status.message()).into(),
+        _ => Setback::Lost(format!("the connection to the scheduler broke ({})", protocol::reason(&status))),
+    }
+}
+
+/// A task's own error is marked. The scheduler's come from lost executors, or else from cutting the plan.
+fn failure(text: &str) -> Setback {
+    if let Some(error) = protocol::decode_error(text) {
+        error.into()
+    } else if ["Job failed", "all executors were lost", "Cancelled"]
+        .iter()
+        .any(|start| text.starts_with(start))
+    {
+        log::debug!("the scheduler gave up: {text}");
+        Setback::Lost("executors stopped or cannot reach one another".to_owned())
+    } else {
+        Setback::Unsuitable(text.to_owned())
+    }
+}

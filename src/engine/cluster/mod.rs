@@ -1,0 +1,63 @@
+//! Ballista's scheduler, shuffle and task runner, behind servers that add mutual TLS and recover from faults.
+
+mod client;
+mod codec;
+mod executor;
+mod network;
+mod peers;
+mod portable;
+mod protocol;
+mod results;
+mod scheduler;
+mod scheduler_service;
+mod slots;
+mod tasks;
+
+pub(super) use client::Client;
+pub(crate) use executor::run_executor;
+pub(crate) use network::Listen;
+pub(crate) use scheduler::run_scheduler;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use ballista_core::config::{
+    BALLISTA_CLIENT_IO_RETRIES_TIMES, BALLISTA_CLIENT_IO_RETRY_WAIT_TIME_MS,
+    BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, BallistaConfig,
+};
+use datafusion::prelude::SessionConfig;
+
+use crate::error::Result;
+
+/// The settings of a scheduler or executor, before a job adds its own.
+fn server_config() -> SessionConfig {
+    super::session::cluster_config()
+        .with_option_extension(BallistaConfig::default())
+        // A task is one thread's work, so that it goes to whichever slot is free first.
+        .set_usize(BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, 1)
+        // Computing a lost partition again is quicker than waiting for its executor.
+        .set_usize(BALLISTA_CLIENT_IO_RETRIES_TIMES, 2)
+        .set_usize(BALLISTA_CLIENT_IO_RETRY_WAIT_TIME_MS, 200)
+}
+
+/// Listens for Ctrl-C and SIGTERM from now on, and returns the wait for either.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        Ok(async move {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+        })
+    }
+    #[cfg(not(unix))]
+    Ok(async { tokio::signal::ctrl_c().await.unwrap_or_default() })
+}
+
+/// No lock here guards an invariant that a panic could break.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

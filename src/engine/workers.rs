@@ -1,0 +1,47 @@
+//! Threads for plans, apart from those that answer signals and the network.
+
+use tokio::runtime::{Builder, Handle, Runtime};
+
+use crate::error::{Error, Result};
+
+/// Plans and expressions are walked recursively.
+const STACK_BYTES: usize = 16 << 20;
+
+/// A tokio runtime that can be dropped anywhere, which ends its tasks at their next `await`.
+pub(super) struct Workers {
+    handle: Handle,
+    runtime: Option<Runtime>,
+}
+
+impl Workers {
+    pub(super) fn start(threads: usize) -> Result<Self> {
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(threads)
+            .thread_name("dgp-worker")
+            .thread_stack_size(STACK_BYTES)
+            .enable_all()
+            .build()
+            .map_err(|error| {
+                Error::failed(format!("cannot start {threads} threads ({error}); lower --threads"))
+            })?;
+        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+    }
+
+    pub(super) fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    /// Ends every task, and waits until none is still computing or writing.
+    pub(super) async fn stop(mut self) {
+        let runtime = self.runtime.take();
+        tokio::task::spawn_blocking(move || drop(runtime)).await.ok();
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
