@@ -1,1 +1,34 @@
-//! Tables in files: reading them as people save them, and writing results.
+//! Tables in files: reading them as people save them, and writing them so that nothing is lost.
+//!
+//! Every input ends up as a stock Parquet scan, which a cluster can run. Text formats are converted first.
+
+mod cells;
+mod format;
+mod hive;
+mod listing;
+mod names;
+mod options;
+mod output;
+mod parquet;
+mod source;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+
+pub(crate) use cells::category;
+pub(crate) use format::FileFormat;
+pub(crate) use names::{counted, is_row_label};
+pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions};
+pub(crate) use output::{Encoder, Output};
+pub(crate) use source::{Source, SourceFile};
+
+use crate::{Error, Result};
+
+/// Runs work that would stall the async threads.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(outcome) => outcome,
+        Err(error) => Err(Error::failed(format!("a file task stopped: {error}"))),
+    }
+}

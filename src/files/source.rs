@@ -1,0 +1,91 @@
+//! The files that make up one table, and opening them for queries.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::execution::SessionState;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use object_store::{ObjectMeta, ObjectStoreExt};
+use serde::{Deserialize, Serialize};
+
+use super::format::FileFormat;
+use super::hive::Partitions;
+use super::listing::{self, Glob, file_name};
+use super::options::{ColumnHints, ReadOptions};
+use super::table::ParquetTable;
+use super::{parquet, text};
+use crate::Result;
+use crate::storage::Location;
+
+/// A file as it was when it was listed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct SourceFile {
+    pub(crate) location: Location,
+    pub(crate) size: u64,
+    pub(crate) etag: Option<String>,
+}
+
+/// One or more files of the same format.
+#[derive(Clone, Debug)]
+pub(crate) struct Source {
+    /// Folders below this one name partitions.
+    root: Location,
+    files: Vec<SourceFile>,
+    objects: Vec<ObjectMeta>,
+}
+
+impl Source {
+    /// Finds the files of a path, folder, glob or URL. There is always at least one.
+    pub(crate) async fn list(text: &str, runtime: &RuntimeEnv) -> Result<Self> {
+        let (root, objects) = listing::list(&Location::parse(text)?, runtime).await?;
+        let describe = |object: &ObjectMeta| SourceFile {
+            location: root.with_path(object.location.clone()),
+            size: object.size,
+            etag: object.e_tag.clone(),
+        };
+        let files = objects.iter().map(describe).collect();
+        Ok(Self { root, files, objects })
+    }
+
+    /// The part before any glob. Every file that [`Self::list`] can find is this, or below it.
+    pub(crate) fn root(text: &str) -> Result<Location> {
+        Ok(Glob::new(&Location::parse(text)?).root)
+    }
+
+    /// Sorted by location.
+    pub(crate) fn files(&self) -> &[SourceFile] {
+        &self.files
+    }
+
+    /// The files as a table. Text is converted to Parquet in a new folder below `scratch`.
+    pub(crate) async fn open(
+        &self,
+        options: &ReadOptions,
+        hints: &ColumnHints,
+        state: &SessionState,
+        scratch: &Location,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let runtime = state.runtime_env();
+        let parts = if self.is_parquet(runtime).await? {
+            parquet::inspect(&self.root, &self.objects, hints, state).await?
+        } else {
+            let folder = scratch.join(&format!("text-{}", uuid::Uuid::new_v4().simple()));
+            text::convert(&self.files, options, hints, runtime, &folder).await?
+        };
+        let partitions = Partitions::of(&self.root, &self.files, &parts.schema, options, hints)?;
+        Ok(Arc::new(ParquetTable::new(parts, partitions)))
+    }
+
+    async fn is_parquet(&self, runtime: &RuntimeEnv) -> Result<bool> {
+        if FileFormat::of_file(file_name(&self.objects[0])) == Some(FileFormat::Parquet) {
+            return Ok(true);
+        }
+        let Some(file) = self.files.iter().find(|file| file.size >= 5) else { return Ok(false) };
+        let start = file.location.store(runtime)?.get_range(file.location.path(), 0..5).await;
+        // The fifth byte tells the magic number from a column named PAR1.
+        Ok(matches!(
+            start.map_err(|error| file.location.explain(error))?[..],
+            [b'P', b'A', b'R', b'1', 0x15 | 0x19]
+        ))
+    }
+}

@@ -1,0 +1,144 @@
+//! The first pass: gathers the columns of all files, and the evidence for their types.
+
+use std::collections::HashMap;
+
+use log::Level;
+
+use super::evidence::{Evidence, Numbers, Place};
+use super::rows::{Cell, RowSink};
+use super::{MAX_COLUMNS, too_many_columns};
+use crate::Result;
+use crate::files::names::quoted;
+use crate::files::options::{ColumnHints, ReadOptions, is_among};
+
+/// A folder of similar files would otherwise repeat each note for every file.
+const MAX_NOTES: usize = 12;
+const TOTAL_LABELS: [&str; 8] =
+    ["total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "totaal"];
+
+pub(super) struct Column {
+    pub(super) name: String,
+    pub(super) named: bool,
+    pub(super) evidence: Evidence,
+    holds_dates: bool,
+    /// The first and the latest file that has it, and how many do.
+    first_file: usize,
+    latest_file: usize,
+    file_count: usize,
+}
+
+#[derive(Clone)]
+pub(super) struct SurveyedFile {
+    pub(super) name: String,
+    /// None for JSON.
+    pub(super) delimiter: Option<u8>,
+    pub(super) rows: u64,
+    /// Lines that add up the rows above them, and are not rows themselves.
+    pub(super) total_lines: Vec<u64>,
+}
+
+pub(super) struct Survey {
+    pub(super) options: ReadOptions,
+    pub(super) hints: ColumnHints,
+    pub(super) columns: Vec<Column>,
+    pub(super) files: Vec<SurveyedFile>,
+    indices: HashMap<String, usize>,
+    notes: usize,
+}
+
+impl Survey {
+    pub(super) fn new(options: ReadOptions, hints: ColumnHints) -> Self {
+        Self { options, hints, columns: Vec::new(), files: Vec::new(), indices: HashMap::new(), notes: 0 }
+    }
+
+    /// The rows that follow belong to this file.
+    pub(super) fn begin_file(&mut self, name: String) {
+        self.files.push(SurveyedFile { name, delimiter: None, rows: 0, total_lines: Vec::new() });
+        self.columns.iter_mut().for_each(|column| column.evidence.numbers.sums = [0.0; 2]);
+    }
+
+    pub(super) fn current_file(&mut self) -> &mut SurveyedFile {
+        self.files.last_mut().expect("a file was begun")
+    }
+
+    /// Warns of a column that only some CSV files have, which is often a renamed one.
+    pub(super) fn warn_of_absent_columns(&self) {
+        let tables = self.files.iter().filter(|file| file.delimiter.is_some()).count();
+        let absent = self.columns.iter().filter(|column| column.named && column.file_count < tables);
+        for column in absent.take(MAX_NOTES) {
+            log::warn!(
+                "column {} is in only {} of {tables} files, such as {}; it is NULL in the others",
+                quoted(&column.name),
+                column.file_count,
+                self.files[column.first_file].name
+            );
+        }
+    }
+
+    /// Whether the row is labelled as a total, and one of its numbers does add up its column.
+    fn is_total(&self, cells: &[Cell]) -> bool {
+        let Some(label) = cells.first().map(|cell| cell.text.trim().trim_end_matches(':')) else {
+            return false;
+        };
+        let adds_up = |cell: &Cell| {
+            let numbers = &self.columns[cell.column].evidence.numbers;
+            Numbers::readings(cell, &self.options).iter().zip(numbers.sums).any(|(reading, sum)| {
+                reading
+                    .is_some_and(|total| sum != 0.0 && (total.value.as_f64() - sum).abs() <= 1e-6 * sum.abs())
+            })
+        };
+        label.starts_with(char::is_alphabetic)
+            && TOTAL_LABELS.iter().any(|total| total.eq_ignore_ascii_case(label))
+            && self.files.last().is_some_and(|file| file.rows > 1)
+            && cells.iter().any(adds_up)
+    }
+}
+
+impl RowSink for Survey {
+    fn column(&mut self, name: &str, named: bool) -> Result<usize> {
+        let file = self.files.len() - 1;
+        if let Some(&index) = self.indices.get(name) {
+            let column = &mut self.columns[index];
+            column.file_count += usize::from(std::mem::replace(&mut column.latest_file, file) != file);
+            return Ok(index);
+        }
+        if self.columns.len() == MAX_COLUMNS {
+            return Err(too_many_columns());
+        }
+        self.indices.insert(name.into(), self.columns.len());
+        self.columns.push(Column {
+            name: name.into(),
+            named,
+            evidence: Evidence::default(),
+            holds_dates: is_among(name, &self.hints.time, &[]),
+            first_file: file,
+            latest_file: file,
+            file_count: 1,
+        });
+        Ok(self.columns.len() - 1)
+    }
+
+    fn row(&mut self, line: u64, cells: &[Cell]) -> Result<()> {
+        if self.is_total(cells) {
+            self.note(Level::Warn, format!("skipped line {line}, which is the total of the rows above it"));
+            self.current_file().total_lines.push(line);
+            return Ok(());
+        }
+        self.current_file().rows += 1;
+        let place = Place { file: self.files.len() - 1, line };
+        for cell in cells {
+            let column = &mut self.columns[cell.column];
+            column.evidence.add(cell, place, column.holds_dates, &self.options);
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, level: Level, message: String) {
+        self.notes += 1;
+        if self.notes <= MAX_NOTES {
+            log::log!(level, "{}: {message}", self.current_file().name);
+        } else if self.notes == MAX_NOTES + 1 {
+            log::warn!("there are more such notes about these files, which are not shown");
+        }
+    }
+}
