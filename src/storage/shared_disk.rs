@@ -48,7 +48,7 @@ impl SharedDisk {
 }
 
 fn unseen(path: &Path) -> Box<Error> {
-    Box::new(Error::input(format!(
+    Box::new(Error::not_found(format!(
         "an executor cannot see /{path}; on a cluster, use an object store (s3://, gs://, az://) \
          or a disk that every machine mounts at the same path"
     )))
