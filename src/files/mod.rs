@@ -3,6 +3,7 @@
 //! Every input ends up as a stock Parquet scan, which a cluster can run. Text formats are converted first.
 
 mod cells;
+mod damage;
 mod format;
 mod hive;
 mod listing;
@@ -17,6 +18,7 @@ mod tests;
 mod text;
 
 pub(crate) use cells::category;
+pub(crate) use damage::name_damaged_input;
 pub(crate) use format::FileFormat;
 pub(crate) use names::{counted, is_row_label};
 pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions};

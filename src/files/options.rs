@@ -80,6 +80,11 @@ pub(crate) struct ReadOptions {
     #[arg(long, global = true, env = "DGP_PAD_SHORT_ROWS", help_heading = READING)]
     #[arg(value_parser = BoolishValueParser::new())]
     pub(super) pad_short_rows: bool,
+
+    /// Take quotes as ordinary characters, for files that never quote a cell
+    #[arg(long, global = true, env = "DGP_LITERAL_QUOTES", help_heading = READING)]
+    #[arg(value_parser = BoolishValueParser::new())]
+    pub(super) literal_quotes: bool,
 }
 
 impl ReadOptions {
@@ -94,6 +99,7 @@ impl ReadOptions {
         "header_line",
         "skip_lines",
         "pad_short_rows",
+        "literal_quotes",
     ];
 
     /// Sets an option from its flag's value. An empty value, or `auto`, goes back to detection.
@@ -112,6 +118,7 @@ impl ReadOptions {
                 self.skip_lines = items(value).map(parse_line).collect::<Result<_, _>>().map_err(invalid)?;
             }
             "pad_short_rows" => self.pad_short_rows = parse_switch(value).map_err(invalid)?,
+            "literal_quotes" => self.literal_quotes = parse_switch(value).map_err(invalid)?,
             _ => return Err(unknown_option(name, Self::NAMES)),
         }
         Ok(())

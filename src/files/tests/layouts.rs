@@ -99,6 +99,8 @@ async fn options_override_the_layout() {
     let folder = folder.with_option("delimiter", ":").with_option("pad_short_rows", "on");
     let table = folder.read_csv("a:b\nx:y\nkg:m\n1:2\n3\nthe:end:here\n").await.unwrap();
     assert_eq!(table, ["x Int64, y Int64", "1|2", "3|∅"]);
+    let unquoted = Folder::new().with_option("literal_quotes", "true");
+    assert_eq!(unquoted.read_csv("x\ty\n1\t\"a\n2\t\"b\" c\n").await.unwrap()[1..], ["1|\"a", "2|\"b\" c"]);
 }
 
 #[tokio::test]

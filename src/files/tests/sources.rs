@@ -1,8 +1,8 @@
 //! Folders, globs, partitions and Parquet schemas.
 
 use super::{Folder, assert_fails, gzip, strings};
-use crate::ErrorKind;
-use crate::files::Source;
+use crate::files::{Source, name_damaged_input};
+use crate::{Error, ErrorKind};
 
 #[tokio::test]
 async fn folders_and_globs_find_the_data_files() {
@@ -90,4 +90,24 @@ async fn a_bad_parquet_file_is_named() {
         folder.put("in/b.parquet", &whole[..length]);
         assert_fails(folder.read("in").await, &["b.parquet is not a whole Parquet file"]);
     }
+}
+
+#[tokio::test]
+async fn a_damaged_page_is_traced_to_its_file() {
+    let folder = Folder::new();
+    for name in ["in/a.parquet", "in/b.parquet"] {
+        folder.copy("SELECT sin(value) AS x FROM range(500)", name, &[]).await.unwrap();
+    }
+    let whole = std::fs::read(folder.path("in/b.parquet")).unwrap();
+    let (source, runtime) = (folder.list("in").await.unwrap(), folder.context.runtime_env());
+    // The first page's header, and then its compressed body.
+    for range in [4..12, 22..40] {
+        let mut damaged = whole.clone();
+        damaged[range].fill(0xff);
+        folder.put("in/b.parquet", damaged);
+        let error = name_damaged_input(folder.read("in").await.unwrap_err(), source.files(), &runtime).await;
+        assert!(error.to_string().contains("b.parquet is damaged"), "{error}");
+    }
+    let unrelated = name_damaged_input(Error::failed("divide by zero"), source.files(), &runtime).await;
+    assert_eq!(unrelated.to_string(), "divide by zero");
 }

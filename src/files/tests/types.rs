@@ -111,9 +111,15 @@ async fn hints_type_a_single_row() {
 async fn a_column_that_does_not_matter_keeps_its_spelling() {
     let mut folder = Folder::new();
     folder.hints.used = Some(strings(&["key"]));
-    for cells in
-        [&["1", "2", "about 3"][..], &["01/02/2024"], &["31 Jan 2024"], &["$5"], &["+12"], &["555 123 456"]]
-    {
+    for cells in [
+        &["1", "2", "about 3"][..],
+        &["01/02/2024"],
+        &["31 Jan 2024"],
+        &["$5"],
+        &["+12"],
+        &["007", "1.5"],
+        &["555 123 456"],
+    ] {
         assert_eq!(folder.column(cells).await.unwrap(), format!("Utf8 {}", cells.join(" ")));
     }
     assert_eq!(folder.column(&["1,5"]).await.unwrap(), "Float64 1.5");

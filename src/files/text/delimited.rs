@@ -18,7 +18,7 @@ pub(super) fn read(mut text: impl Read, options: &ReadOptions, sink: &mut dyn Ro
     let Some(layout) = Layout::detect(&Head { text: &head, whole }, options)? else { return Ok(None) };
     let columns = declare_columns(&layout, options, sink)?;
 
-    let mut records = Records::new(head.as_slice().chain(text), layout.delimiter);
+    let mut records = Records::new(head.as_slice().chain(text), layout.delimiter, options);
     let mut record = Record::default();
     let mut skipped = Skipped::default();
     while records.read(&mut record)? {

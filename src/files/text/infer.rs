@@ -102,6 +102,8 @@ impl Choice<'_> {
             !numbers.mixed_units && (numbers.with_unit.count == numbers.count || is_currency(&numbers.unit));
         let not_numbers =
             if uniform { numbers.others.clone() } else { numbers.others.plus(&numbers.with_unit) };
+        let is_spelling_at_stake =
+            numbers.decorated || numbers.codes.any() || dates.decorated || (*json_text && numbers.count > 0);
 
         match self.role {
             Role::Text => Ok(Kind::Text),
@@ -113,9 +115,7 @@ impl Choice<'_> {
             Role::Numeric if not_numbers.any() => Err(self.stray(&not_numbers, "number")),
             Role::Numeric => self.number_kind(numbers),
             // A column that is only carried along keeps any spelling that its type would lose.
-            Role::Unused if numbers.decorated || dates.decorated || (*json_text && numbers.count > 0) => {
-                Ok(Kind::Text)
-            }
+            Role::Unused if is_spelling_at_stake => Ok(Kind::Text),
             _ if !dates.others.any() => self.date_kind(dates),
             _ if numbers.codes.any() && !numbers.measured => Ok(self.codes_as_text(numbers)),
             _ if !not_numbers.any() => self.number_kind(numbers),
@@ -215,7 +215,7 @@ impl Choice<'_> {
         // Postcodes and the like have one length, and are no surprise.
         if numbers.lengths.is_some_and(|(shortest, longest)| shortest != longest) {
             self.warn(&numbers.codes, &finding);
-        } else if self.role != Role::Unused {
+        } else {
             log::info!("{}", self.about(&numbers.codes, &finding));
         }
         Kind::Text

@@ -120,7 +120,7 @@ struct Sample {
 
 impl Sample {
     fn read(head: &Head, delimiter: u8, first_line: u64, options: &ReadOptions) -> Result<Self> {
-        let mut reader = Records::new(head.text, delimiter);
+        let mut reader = Records::new(head.text, delimiter, options);
         let mut records = Vec::new();
         let mut record = Record::default();
         while records.len() < SAMPLE_RECORDS && reader.read(&mut record)? {

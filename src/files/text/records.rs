@@ -6,6 +6,7 @@ use csv::StringRecord;
 
 use super::{MAX_LINE_BYTES, line_too_long};
 use crate::files::names::quoted;
+use crate::files::options::ReadOptions;
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, Default)]
@@ -24,8 +25,8 @@ impl Record {
         match &self.open_quote {
             None => Ok(()),
             Some(start) => Err(Error::input(format!(
-                "line {}: the quote before {start} is never closed; close it, or write a quote that is \
-                 part of the text twice, inside quotes",
+                "line {}: the quote before {start} is never closed; close it, or pass --literal-quotes if \
+                 the file's quotes are part of its text",
                 self.line
             ))),
         }
@@ -74,12 +75,13 @@ pub(super) struct Records<R> {
 }
 
 impl<R: Read> Records<R> {
-    pub(super) fn new(text: R, delimiter: u8) -> Self {
+    pub(super) fn new(text: R, delimiter: u8, options: &ReadOptions) -> Self {
         // The added line end lands inside the last cell if the file was cut off within quotes.
         let window = Window { text: text.chain(&b"\n"[..]), bytes: Vec::new(), offset: 0, used: 0 };
         let parser = csv::ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
+            .quoting(!options.literal_quotes)
             .delimiter(delimiter)
             .from_reader(window);
         Self { parser, lines: LineCounter::default() }

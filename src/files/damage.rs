@@ -1,0 +1,50 @@
+//! Finds the file behind a scan's error, since DataFusion does not say which one it was reading.
+
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::parquet::{
+    DefaultParquetFileReaderFactory, ParquetFileReaderFactory,
+};
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::parquet::arrow::ParquetRecordBatchStreamBuilder;
+use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::errors::ParquetError;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use futures::StreamExt;
+
+use super::source::SourceFile;
+use crate::{Error, ErrorKind};
+
+/// If the error comes from decoding Parquet, reads the inputs again to name the damaged one.
+pub(crate) async fn name_damaged_input(error: Error, inputs: &[SourceFile], runtime: &RuntimeEnv) -> Error {
+    // On a cluster only the text of an error arrives.
+    let message = error.to_string();
+    let is_about_parquet = ["Parquet error", "Parquet argument error", "ParquetError", "External: ", "EOF: "];
+    if error.kind() == ErrorKind::Failed && is_about_parquet.iter().any(|words| message.contains(words)) {
+        for file in inputs {
+            if let Some(damage) = first_damage(file, runtime).await {
+                return Error::input(format!(
+                    "{} is damaged; copy it again, or leave it out ({damage})",
+                    file.location
+                ));
+            }
+        }
+    }
+    error
+}
+
+/// None also for a file that is not Parquet, or that the store cannot serve.
+async fn first_damage(file: &SourceFile, runtime: &RuntimeEnv) -> Option<ParquetError> {
+    let mut object = PartitionedFile::new("", file.size);
+    object.object_meta.location = file.location.path().clone();
+    let readers = DefaultParquetFileReaderFactory::new(file.location.store(runtime).ok()?);
+    let reader: Box<dyn AsyncFileReader> =
+        readers.create_reader(0, object, None, &ExecutionPlanMetricsSet::new()).ok()?;
+    let mut batches = ParquetRecordBatchStreamBuilder::new(reader).await.ok()?.build().ok()?;
+    loop {
+        match batches.next().await? {
+            Ok(_) => tokio::task::yield_now().await,
+            Err(ParquetError::External(cause)) if cause.is::<object_store::Error>() => return None,
+            Err(damage) => return Some(damage),
+        }
+    }
+}
