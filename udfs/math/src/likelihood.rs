@@ -1,0 +1,190 @@
+//! One expert's log marginal likelihood and its gradient. With K = k(X, X) + σₙ²I and α = K⁻¹y:
+//!
+//! ```text
+//! log p = −½ yᵀα − ½ log|K| − (n/2) log 2π        ∂/∂θⱼ = ½ tr((ααᵀ − K⁻¹) ∂K/∂θⱼ)
+//! ```
+
+use std::cell::RefCell;
+
+use pulp::{Simd, WithSimd};
+
+use crate::cholesky::{BAND, Factor, in_threes, multiply};
+use crate::covariance::add_weighted_steps;
+use crate::large::{self, LARGE_ROWS};
+use crate::simd::{Buffer, InstructionSet, Tile, lanes};
+use crate::sums::Sums;
+use crate::{Error, Expert, Hyperparameters};
+
+/// A log marginal likelihood, with its gradient in the coordinates of [`Hyperparameters::logs`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Likelihood {
+    /// log p(y | X, θ).
+    pub value: f64,
+    /// By each log length scale, then the log signal std, then the log noise std.
+    pub gradient: Vec<f64>,
+    /// Whether the matrix factorised only with jitter on its diagonal.
+    pub jittered: bool,
+}
+
+/// The log marginal likelihood of one expert, and its gradient.
+pub fn likelihood(expert: &Expert, theta: &Hyperparameters) -> Result<Likelihood, Error> {
+    likelihood_on(InstructionSet::best(), expert, theta)
+}
+
+/// [`likelihood`] on a given instruction set.
+pub fn likelihood_on(
+    set: InstructionSet,
+    expert: &Expert,
+    theta: &Hyperparameters,
+) -> Result<Likelihood, Error> {
+    thread_local! {
+        static SCRATCH: RefCell<Scratch> = RefCell::default();
+    }
+    theta.check_dims(expert.dims())?;
+    let terms = if expert.rows() > LARGE_ROWS {
+        large::likelihood_terms(set, expert, theta)?
+    } else {
+        SCRATCH.with_borrow_mut(|scratch| set.run(TiledTerms { expert, theta, scratch }))?
+    };
+    let rows = expert.rows() as f64;
+    let noise = theta.noise_variance() * terms.trace;
+    let mut gradient = terms.length_scales;
+    // tr((ααᵀ − K⁻¹) K) = yᵀα − n, so the signal's derivative needs no pass of its own.
+    gradient.extend([terms.fit - rows - noise, noise]);
+    let value = -0.5 * (terms.fit + terms.log_determinant + rows * libm::log(std::f64::consts::TAU));
+    Ok(Likelihood { value, gradient, jittered: terms.jittered })
+}
+
+/// The parts of the likelihood that need the matrix.
+pub(crate) struct Terms {
+    /// yᵀα.
+    pub(crate) fit: f64,
+    pub(crate) log_determinant: f64,
+    /// tr(ααᵀ − K⁻¹).
+    pub(crate) trace: f64,
+    pub(crate) length_scales: Vec<f64>,
+    pub(crate) jittered: bool,
+}
+
+/// (ααᵀ − K⁻¹) ∘ slopes for one tile of the lower triangle. A diagonal tile holds each pair twice.
+#[inline(always)]
+fn gradient_weights<S: Simd>(
+    simd: S,
+    mut inverse: Tile<S>,
+    slopes: &[S::f64s],
+    row_alpha: S::f64s,
+    column_alpha: &[f64],
+    on_diagonal: bool,
+) -> Tile<S> {
+    let (slopes, column_alpha) = (&slopes[..S::F64_LANES], &column_alpha[..S::F64_LANES]);
+    let share = simd.splat_f64s(if on_diagonal { -0.5 } else { -1.0 });
+    for c in 0..S::F64_LANES {
+        let negated = simd.negate_mul_add_e_f64s(row_alpha, simd.splat_f64s(column_alpha[c]), inverse[c]);
+        inverse[c] = simd.mul_f64s(negated, simd.mul_f64s(slopes[c], share));
+    }
+    inverse
+}
+
+#[derive(Default)]
+struct Scratch {
+    factor: Factor,
+    slopes: Buffer,
+    totals: Buffer,
+}
+
+struct TiledTerms<'a> {
+    expert: &'a Expert,
+    theta: &'a Hyperparameters,
+    scratch: &'a mut Scratch,
+}
+
+impl WithSimd for TiledTerms<'_> {
+    type Output = Result<Terms, Error>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let Scratch { factor, slopes, totals } = self.scratch;
+        let jittered = factor.compute(simd, self.expert, self.theta, Some(slopes))?;
+        factor.invert(simd);
+
+        let (width, panels, stride) = (S::F64_LANES, factor.points.panels, factor.stride);
+        let (upper, alpha, slopes) =
+            (factor.upper.vectors::<S>(), factor.alpha.vectors::<S>(), slopes.vectors::<S>());
+        let totals = totals.take::<S>(self.expert.dims());
+        totals.fill(simd.splat_f64s(0.0));
+        // Each tile of K⁻¹ = UUᵀ is used as it leaves the registers, and never stored.
+        for start in (0..panels).step_by(BAND) {
+            let end = panels.min(start + BAND);
+            for j in 0..end {
+                in_threes!(start.max(j)..end, |first, M| {
+                    let columns = first * width..panels * width;
+                    let inverse = multiply::<S, M>(
+                        simd,
+                        &upper[first * stride..],
+                        stride,
+                        &upper[j * stride..],
+                        columns,
+                    );
+                    for (p, inverse) in (first..).zip(inverse) {
+                        let slopes = &slopes[p * stride + j * width..];
+                        let weights =
+                            gradient_weights(simd, inverse, slopes, alpha[p], lanes(&alpha[j..]), p == j);
+                        add_weighted_steps(
+                            simd,
+                            &weights,
+                            factor.points.panel::<S>(p),
+                            factor.points.panel::<S>(j),
+                            totals,
+                        );
+                    }
+                });
+            }
+        }
+        let mut length_scales = Vec::with_capacity(totals.len() + 2);
+        length_scales.extend(lanes(totals).chunks_exact(width).map(|total| total.iter().sum::<f64>()));
+        let diagonal =
+            lanes(alpha).iter().zip(lanes(factor.precision.vectors::<S>())).take(self.expert.rows());
+        Ok(Terms {
+            fit: factor.whitened.iter().map(|z| z * z).sum(),
+            log_determinant: factor.log_determinant,
+            trace: diagonal.map(|(alpha, precision)| alpha * alpha - precision).sum(),
+            length_scales,
+            jittered,
+        })
+    }
+}
+
+/// The likelihood of many experts, as it travels up a tree of sums.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LikelihoodTotals {
+    pub rows: f64,
+    /// Experts that did not factorise. They add nothing to the value or the gradient.
+    pub failed: f64,
+    pub jittered: f64,
+    pub value: f64,
+    pub gradient: Vec<f64>,
+}
+
+impl LikelihoodTotals {
+    /// Adds one expert. A matrix that does not factorise is counted, not raised.
+    pub fn add_expert(sums: &mut Sums, expert: &Expert, theta: &Hyperparameters) -> Result<(), Error> {
+        let rows = expert.rows() as f64;
+        let terms = match likelihood(expert, theta) {
+            Ok(found) => [vec![rows, 0.0, f64::from(found.jittered), found.value], found.gradient].concat(),
+            Err(Error::NotPositiveDefinite) => [vec![rows, 1.0], vec![0.0; expert.dims() + 4]].concat(),
+            Err(error) => return Err(error),
+        };
+        sums.add(&[0], &terms)
+    }
+
+    /// Reads the root of the tree.
+    pub fn from_sums(sums: &Sums) -> Result<Self, Error> {
+        match sums.totals()?.as_slice() {
+            &[rows, failed, jittered, value, ref gradient @ ..] if gradient.len() >= 2 => {
+                Ok(Self { rows, failed, jittered, value, gradient: gradient.to_vec() })
+            }
+            _ => Err(Error::invalid("expected sums made by gp_likelihood")),
+        }
+    }
+}
