@@ -160,14 +160,14 @@ impl Factor {
         self.points.fill::<S>(expert.x(), expert.rows(), theta);
         // An odd stride keeps the panels' streams in different cache sets.
         self.stride = (self.points.panels * S::F64_LANES) | 1;
-        let ((), jittered) = theta.with_jitter(|nugget| {
-            simd.vectorize(
-                #[inline(always)]
-                || self.attempt(simd, expert.rows(), theta, nugget, slopes.as_deref_mut()),
-            )
-        })?;
-        self.whiten(simd, expert.y());
-        Ok(jittered)
+        // Here and throughout, vector code stays out of closures, which would lose the instruction set.
+        for (failures, nugget) in theta.nuggets().into_iter().enumerate() {
+            if self.attempt(simd, expert.rows(), theta, nugget, slopes.as_deref_mut()).is_some() {
+                self.whiten(simd, expert.y());
+                return Ok(failures > 0);
+            }
+        }
+        Err(Error::NotPositiveDefinite)
     }
 
     #[inline(always)]

@@ -49,7 +49,8 @@ pub fn normal_cdf(z: f64) -> f64 {
 impl Combined {
     /// The variance, scaled by a factor that was measured on held-out rows.
     pub fn calibrated_variance(&self, factor: f64, with_noise: bool) -> f64 {
-        Self::fade(factor, self.unexplained) * (self.latent_variance + if with_noise { self.noise_variance } else { 0.0 })
+        Self::fade(factor, self.unexplained)
+            * (self.latent_variance + if with_noise { self.noise_variance } else { 0.0 })
     }
 
     /// Applies a factor that was measured on the data, and so says nothing far from them.
@@ -126,7 +127,10 @@ impl Rule {
                 (q * variance, variance, 1.0, variance)
             }
             _ => {
-                return Err(Error::invalid(format!("expected sums made by gp_predict for `{}`", self.name())));
+                return Err(Error::invalid(format!(
+                    "expected sums made by gp_predict for `{}`",
+                    self.name()
+                )));
             }
         };
         let root = Combined {

@@ -142,18 +142,9 @@ impl Hyperparameters {
         )))
     }
 
-    /// Tries `factorise` with the noise variance alone, then with growing jitter. Also says whether
-    /// jitter was needed.
-    pub(crate) fn with_jitter<T>(
-        &self,
-        mut factorise: impl FnMut(f64) -> Option<T>,
-    ) -> Result<(T, bool), Error> {
-        [0.0, 1e-10, 1e-8, 1e-6, 1e-4]
-            .into_iter()
-            .find_map(|jitter| {
-                Some((factorise(self.noise_variance() + jitter * self.signal_variance())?, jitter > 0.0))
-            })
-            .ok_or(Error::NotPositiveDefinite)
+    /// What to add to the diagonal: the noise variance alone, then with growing jitter.
+    pub(crate) fn nuggets(&self) -> [f64; 5] {
+        [0.0, 1e-10, 1e-8, 1e-6, 1e-4].map(|jitter| self.noise_variance() + jitter * self.signal_variance())
     }
 
     #[doc(hidden)]

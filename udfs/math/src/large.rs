@@ -129,7 +129,7 @@ impl LargeFactor {
     pub(crate) fn new(set: InstructionSet, expert: &Expert, theta: &Hyperparameters) -> Result<Self, Error> {
         let (rows, par) = (expert.rows(), faer::get_global_parallelism());
         let mut lower = allocate(rows, rows)?;
-        let ((), jittered) = theta.with_jitter(|nugget| {
+        let failures = theta.nuggets().into_iter().position(|nugget| {
             set.run(Covariances {
                 theta,
                 rows: expert.into(),
@@ -139,9 +139,10 @@ impl LargeFactor {
             });
             let diagonal = theta.signal_variance() + nugget;
             (0..rows).for_each(|i| lower[(i, i)] = diagonal);
-            factorise_in_place(&mut lower, par)?;
-            (0..rows).all(|i| lower[(i, i)].powi(2) > 1e-13 * diagonal).then_some(())
-        })?;
+            factorise_in_place(&mut lower, par).is_some()
+                && (0..rows).all(|i| lower[(i, i)].powi(2) > 1e-13 * diagonal)
+        });
+        let jittered = failures.ok_or(Error::NotPositiveDefinite)? > 0;
         let mut whitened = Mat::from_fn(rows, 1, |i, _| expert.y()[i]);
         solve_lower_triangular_in_place(lower.as_ref(), whitened.as_mut(), Par::Seq);
         Ok(Self { expert: expert.clone(), lower, whitened, jittered })

@@ -56,7 +56,8 @@ impl Router {
 
     /// The `count` cells nearest to a packed point, nearest first.
     pub fn nearest(&self, point: &[u8], count: usize) -> Vec<Neighbour> {
-        let scaled: Vec<f64> = floats(point).zip(&self.inverse_scales).map(|(x, inverse)| x * inverse).collect();
+        let scaled: Vec<f64> =
+            floats(point).zip(&self.inverse_scales).map(|(x, inverse)| x * inverse).collect();
         let mut found = Vec::with_capacity(count.max(GROUPS_SEARCHED));
         self.cells.nearest(&scaled, count, &mut found);
         found
