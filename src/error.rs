@@ -121,6 +121,18 @@ impl From<object_store::Error> for Error {
     }
 }
 
+impl From<dgp_math::Error> for Error {
+    fn from(error: dgp_math::Error) -> Self {
+        Self::failed(error.to_string())
+    }
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self::failed(error.to_string())
+    }
+}
+
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         match error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {

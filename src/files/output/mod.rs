@@ -126,7 +126,7 @@ impl Output {
             refuse_foreign(&self.location, &foreign)?;
             file = file.join(&self.part_name());
         }
-        let (count, pending) = encode_into(rows, self.encoder(&schema, options)?, &file, runtime).await?;
+        let (count, mut pending) = encode_into(rows, self.encoder(&schema, options)?, &file, runtime).await?;
         pending.sync().await?;
         pending.commit().await?;
         Ok(count)

@@ -122,7 +122,7 @@ impl<'a> PartitionedWriter<'a> {
         let staged = async {
             for mut partition in self.partitions.into_values() {
                 partition.flush(true).await?;
-                let pending = partition.spool.stage(runtime).await?;
+                let mut pending = partition.spool.stage(runtime).await?;
                 pending.sync().await?;
                 ready.push((partition.file, pending));
             }

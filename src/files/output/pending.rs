@@ -38,7 +38,7 @@ impl Pending {
     }
 
     /// Waits until a power cut can no longer take back what was appended.
-    pub(super) async fn sync(&self) -> Result<()> {
+    pub(super) async fn sync(&mut self) -> Result<()> {
         match self {
             Self::Disk(spool) => spool.with_file(|file| file.sync_all()).await,
             Self::Remote(_) => Ok(()),

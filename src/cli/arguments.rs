@@ -1,0 +1,255 @@
+//! Every command and flag. Help, completions and the man page all come from here.
+
+use std::path::PathBuf;
+
+use clap::builder::BoolishValueParser;
+use clap::{Args, Parser, Subcommand};
+
+use super::cluster::{ExecutorArgs, SchedulerArgs};
+use super::logging::LogFormat;
+use super::print::Format;
+use crate::SessionOptions;
+use crate::engine::{EngineOptions, TlsFiles};
+use crate::files::{ReadOptions, WriteOptions};
+use crate::model::Method;
+
+const EVERYWHERE: &str = "Everywhere";
+
+/// Gaussian process regression on tables of any size, with honest error bars
+#[derive(Parser)]
+#[command(name = "dgp", version, max_term_width = 110)]
+#[command(
+    after_help = "DATA is a file, folder, glob or URL. MODEL is a name in the warehouse, or a path or URL with a slash; \
+                        MODEL@3 is one version.\n\nExit codes: 0 done, 1 the work failed, 2 bad usage or input, 3 an ASSERT failed."
+)]
+pub(super) struct Cli {
+    #[command(subcommand)]
+    pub(super) command: Command,
+    #[command(flatten)]
+    pub(super) global: Global,
+}
+
+#[derive(Args)]
+pub(super) struct Global {
+    /// Run on the cluster at df://HOST:PORT instead of in this process
+    #[arg(long, global = true, env = "DGP_SCHEDULER", help_heading = EVERYWHERE, value_name = "URL", hide_env_values = true)]
+    scheduler: Option<String>,
+
+    /// Worker threads [default: one a core]
+    #[arg(long, global = true, env = "DGP_THREADS", help_heading = EVERYWHERE, value_name = "N")]
+    threads: Option<usize>,
+
+    /// Memory to stay within, such as 1GB [default: most of the machine's]
+    #[arg(long, global = true, env = "DGP_MEMORY_LIMIT", help_heading = EVERYWHERE, value_name = "SIZE", value_parser = parse_size)]
+    memory_limit: Option<usize>,
+
+    /// The folder or URL of the models known by name [default: ./models]
+    #[arg(long, global = true, env = "DGP_WAREHOUSE", help_heading = EVERYWHERE, value_name = "URL", hide_env_values = true)]
+    warehouse: Option<String>,
+
+    /// How results are printed; json is one object a line
+    #[arg(long, global = true, env = "DGP_FORMAT", help_heading = EVERYWHERE, default_value = "table")]
+    pub(super) format: Format,
+
+    /// Print no progress or notes, only warnings and errors
+    #[arg(long, short, global = true, env = "DGP_QUIET", help_heading = EVERYWHERE, value_parser = BoolishValueParser::new())]
+    pub(super) quiet: bool,
+
+    /// How notes, warnings and errors are written to standard error
+    #[arg(long, global = true, env = "DGP_LOG_FORMAT", help_heading = EVERYWHERE, default_value = "text", value_name = "FORMAT")]
+    pub(super) log_format: LogFormat,
+
+    /// This process's certificate, for mutual TLS within a cluster
+    #[arg(long, global = true, env = "DGP_TLS_CERT", help_heading = EVERYWHERE, value_name = "PEM", requires_all = ["tls_key", "tls_ca"])]
+    tls_cert: Option<PathBuf>,
+
+    /// The certificate's private key
+    #[arg(long, global = true, env = "DGP_TLS_KEY", help_heading = EVERYWHERE, value_name = "PEM", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+
+    /// The authority that signed every certificate of the cluster
+    #[arg(long, global = true, env = "DGP_TLS_CA", help_heading = EVERYWHERE, value_name = "PEM", requires = "tls_cert")]
+    tls_ca: Option<PathBuf>,
+
+    #[command(flatten)]
+    reading: ReadOptions,
+    #[command(flatten)]
+    writing: WriteOptions,
+}
+
+impl Global {
+    pub(super) fn session_options(&self) -> SessionOptions {
+        let files = self.tls_cert.clone().zip(self.tls_key.clone()).zip(self.tls_ca.clone());
+        let engine = EngineOptions {
+            scheduler: self.scheduler.clone().filter(|url| !url.is_empty()),
+            threads: self.threads,
+            memory_limit: self.memory_limit,
+            tls: files.map(|((cert, key), ca)| TlsFiles { cert, key, ca }),
+        };
+        SessionOptions {
+            engine,
+            warehouse: self.warehouse.clone(),
+            reading: self.reading.clone(),
+            writing: self.writing.clone(),
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Train a model, or a new version of one
+    Train(Box<TrainArgs>),
+    /// Add a prediction, its standard deviation and its interval to each row
+    Predict(PredictArgs),
+    /// Measure a model's error and coverage on rows whose target is known
+    Evaluate(ScoreArgs),
+    /// Run SQL, or open a shell
+    Sql(SqlArgs),
+    /// Run a SQL pipeline with parameters, and keep a record of the run
+    Run(RunArgs),
+    /// List, inspect, promote and prune models
+    #[command(subcommand)]
+    Models(ModelsCommand),
+    /// Start a cluster's scheduler
+    Scheduler(SchedulerArgs),
+    /// Start one of a cluster's executors
+    Executor(ExecutorArgs),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man,
+}
+
+/// Values are checked with those of SQL's `OPTIONS`, so most are plain text here.
+#[derive(Args)]
+pub(super) struct TrainArgs {
+    /// The training rows
+    pub(super) data: String,
+    /// The column to predict
+    #[arg(long, value_name = "COLUMN")]
+    pub(super) target: String,
+    /// The model to make, or to add a version to
+    #[arg(long)]
+    pub(super) model: String,
+    /// The columns to predict from [default: all the others]
+    #[arg(long, value_name = "A,B")]
+    pub(super) features: Vec<String>,
+    /// Columns to leave out
+    #[arg(long, value_name = "A,B")]
+    pub(super) exclude: Vec<String>,
+    /// [default: local]
+    #[arg(long, ignore_case = true)]
+    pub(super) method: Option<Method>,
+    /// auto, se, matern12, matern32 or matern52 [default: auto for local, else se]
+    #[arg(long)]
+    pub(super) kernel: Option<String>,
+    /// The number of experts
+    #[arg(long, value_name = "M")]
+    pub(super) experts: Option<String>,
+    /// Rows an expert; for sod the subset, and for fitc the inducing inputs [default: local 1024, sod 2048, else 512]
+    #[arg(long, value_name = "N")]
+    pub(super) expert_rows: Option<String>,
+    /// The fan-out of each level of sums, such as 16,16,16, or auto [default: one level]
+    #[arg(long)]
+    pub(super) tree: Option<String>,
+    /// Decides every random choice [default: 0]
+    #[arg(long, allow_hyphen_values = true, value_name = "S")]
+    pub(super) seed: Option<String>,
+    /// A JSON file of hyperparameters to start from
+    #[arg(long, value_name = "FILE")]
+    pub(super) hyperparameters: Option<String>,
+    /// The most optimiser steps; 0 keeps the starting hyperparameters [default: 100]
+    #[arg(long, value_name = "K")]
+    pub(super) max_iterations: Option<String>,
+    /// Start from the current version's hyperparameters, if there is one
+    #[arg(long)]
+    pub(super) warm_start: bool,
+    /// Add the version without making it current
+    #[arg(long)]
+    pub(super) no_promote: bool,
+}
+
+#[derive(Args)]
+pub(super) struct ScoreArgs {
+    /// The rows to score
+    pub(super) data: String,
+    /// The model to score with
+    #[arg(long)]
+    pub(super) model: String,
+    /// The share of rows that the interval should cover
+    #[arg(long, default_value = "0.95", allow_hyphen_values = true)]
+    pub(super) level: String,
+    /// Combine the experts by another of the paper's rules
+    #[arg(long, value_parser = ["poe", "gpoe", "bcm", "rbcm"], value_name = "RULE")]
+    pub(super) combine: Option<String>,
+}
+
+#[derive(Args)]
+pub(super) struct PredictArgs {
+    #[command(flatten)]
+    pub(super) score: ScoreArgs,
+    /// Write here, in the format of the extension, instead of printing
+    #[arg(long, short, value_name = "PATH")]
+    pub(super) output: Option<String>,
+    /// Describe the underlying function, leaving the noise out of the error bars
+    #[arg(long)]
+    pub(super) latent: bool,
+}
+
+#[derive(Args)]
+pub(super) struct SqlArgs {
+    /// Statements to run
+    #[arg(long, short, value_name = "SQL", conflicts_with = "file", allow_hyphen_values = true)]
+    pub(super) command: Option<String>,
+    /// A file of statements to run
+    #[arg(long, short)]
+    pub(super) file: Option<String>,
+}
+
+#[derive(Args)]
+pub(super) struct RunArgs {
+    /// The path or URL of a SQL file
+    pub(super) pipeline: String,
+    /// A value for $NAME
+    #[arg(long = "param", value_name = "NAME=VALUE")]
+    pub(super) parameters: Vec<String>,
+    /// Check the pipeline and list what it would read and write
+    #[arg(long)]
+    pub(super) dry_run: bool,
+    /// Train even if the query, options and files are unchanged
+    #[arg(long)]
+    pub(super) force: bool,
+}
+
+#[derive(Subcommand)]
+pub(super) enum ModelsCommand {
+    /// List the warehouse's models, or one model's versions
+    List { model: Option<String> },
+    /// Show a version's settings, metrics and hyperparameters
+    Show { model: String },
+    /// Make MODEL@VERSION current; without a version, the latest
+    Promote { model: String },
+    /// Go back to the version that was current before
+    Rollback { model: String },
+    /// Remove old versions, and the files that killed runs left
+    Prune {
+        /// [default: every model in the warehouse]
+        model: Option<String>,
+        /// How many of the newest versions to keep, besides the current one [default: all]
+        #[arg(long, value_name = "N")]
+        keep: Option<usize>,
+    },
+}
+
+/// Units are powers of 1024, with or without the `i`.
+fn parse_size(text: &str) -> Result<usize, String> {
+    let text = text.trim().to_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let power = ["", "k", "m", "g", "t"]
+        .iter()
+        .position(|prefix| *prefix == unit.trim_end_matches('b').trim_end_matches('i'));
+    match (number.trim().parse::<f64>(), power) {
+        (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024f64.powi(power as i32)) as usize),
+        _ => Err("expected a size such as 512MB or 4GB".into()),
+    }
+}

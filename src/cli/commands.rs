@@ -1,0 +1,209 @@
+//! `train`, `predict`, `evaluate`, `models` and `sql`, each as the SQL that it stands for.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
+use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::datatypes::Int64Type;
+use datafusion::arrow::util::display::array_value_to_string;
+use datafusion::sql::sqlparser::tokenizer::Token;
+use futures::TryStreamExt;
+
+use super::arguments::{ModelsCommand, PredictArgs, ScoreArgs, SqlArgs, TrainArgs};
+use super::print::{Format, print};
+use crate::sql::{Reply, Script, parse_script};
+use crate::storage::Location;
+use crate::{Error, Result, Session};
+
+/// A session, and how its results are printed.
+#[derive(Clone, Copy)]
+pub(super) struct Console<'a> {
+    pub(super) session: &'a Session,
+    pub(super) format: Format,
+}
+
+/// A placeholder's name, and the tokens that take its place.
+type Binding = (&'static str, Vec<Token>);
+
+fn text(value: &str) -> Vec<Token> {
+    vec![Token::SingleQuotedString(value.to_string())]
+}
+
+/// `, name = ['value', …]` for each option that has values, with `operator` for the `=`.
+fn options(operator: &Token, options: &[(&str, Vec<String>)]) -> Vec<Token> {
+    let option = |(name, values): &(&str, Vec<String>)| {
+        let list = values.iter().map(|value| text(value)).collect::<Vec<_>>().join(&Token::Comma);
+        [
+            vec![Token::Comma, Token::make_word(name, None), operator.clone(), Token::LBracket],
+            list,
+            vec![Token::RBracket],
+        ]
+        .concat()
+    };
+    options.iter().filter(|(_, values)| !values.is_empty()).flat_map(option).collect()
+}
+
+impl ScoreArgs {
+    fn bindings(self, latent: bool) -> Vec<Binding> {
+        let named = [
+            ("level", vec![self.level]),
+            ("combine", Vec::from_iter(self.combine)),
+            ("latent", Vec::from_iter(latent.then(|| "true".into()))),
+        ];
+        vec![
+            ("model", text(&self.model)),
+            ("data", text(&self.data)),
+            ("options", options(&Token::RArrow, &named)),
+        ]
+    }
+}
+
+impl Console<'_> {
+    async fn execute(self, sql: &'static str, bindings: &[Binding]) -> Result<Reply> {
+        let bound = Script::new(sql)?
+            .bind(|name| bindings.iter().find(|binding| binding.0 == name).map(|binding| binding.1.clone()));
+        self.session.execute(bound.statements()?.swap_remove(0)).await
+    }
+
+    async fn collect(self, sql: &'static str, bindings: &[Binding]) -> Result<RecordBatch> {
+        match self.execute(sql, bindings).await? {
+            Reply::Rows(rows) => Ok(concat_batches(&rows.schema(), &rows.try_collect::<Vec<_>>().await?)?),
+            Reply::Done(_) => Err(Error::failed("the statement gave no rows")),
+        }
+    }
+
+    /// Prints a reply's rows, and returns how many it had or wrote.
+    pub(super) async fn show(self, reply: Reply) -> Result<Option<u64>> {
+        let writing = self.session.settings().writing.clone();
+        match reply {
+            Reply::Rows(rows) => print(rows, self.format, &writing).await.map(Some),
+            Reply::Done(rows) => Ok(rows),
+        }
+    }
+
+    async fn run(self, sql: &'static str, bindings: &[Binding]) -> Result<()> {
+        self.show(self.execute(sql, bindings).await?).await.map(drop)
+    }
+
+    pub(super) async fn train(self, given: TrainArgs) -> Result<()> {
+        let named = [
+            ("features", given.features),
+            ("exclude", given.exclude),
+            ("method", Vec::from_iter(given.method.map(|method| method.to_string()))),
+            ("kernel", Vec::from_iter(given.kernel)),
+            ("experts", Vec::from_iter(given.experts)),
+            ("expert_rows", Vec::from_iter(given.expert_rows)),
+            ("tree", Vec::from_iter(given.tree)),
+            ("seed", Vec::from_iter(given.seed)),
+            ("hyperparameters", Vec::from_iter(given.hyperparameters)),
+            ("max_iterations", Vec::from_iter(given.max_iterations)),
+            ("warm_start", Vec::from_iter(given.warm_start.then(|| "true".into()))),
+            ("promote", Vec::from_iter(given.no_promote.then(|| "false".into()))),
+        ];
+        let bindings = [
+            ("model", text(&given.model)),
+            ("target", text(&given.target)),
+            ("options", options(&Token::Eq, &named)),
+            ("data", text(&given.data)),
+        ];
+        self.run(
+            "CREATE OR REPLACE MODEL $model OPTIONS (target = $target $options) AS SELECT * FROM $data",
+            &bindings,
+        )
+        .await?;
+        // The model is stored, so its summary must not depend on a cluster that may be gone by now.
+        self.show(self.session.summary(&format!("{}@latest", given.model)).await?.into()).await.map(drop)
+    }
+
+    pub(super) async fn predict(self, given: PredictArgs) -> Result<()> {
+        let mut bindings = given.score.bindings(given.latent);
+        let Some(output) = given.output else {
+            return self.run("SELECT * FROM predict($model, $data $options)", &bindings).await;
+        };
+        bindings.push(("output", text(&output)));
+        self.run("COPY (SELECT * FROM predict($model, $data $options)) TO $output", &bindings).await
+    }
+
+    pub(super) async fn evaluate(self, given: ScoreArgs) -> Result<()> {
+        let data = given.data.clone();
+        let metrics =
+            self.collect("SELECT * FROM evaluate($model, $data $options)", &given.bindings(false)).await?;
+        if metrics.column(0).as_primitive::<Int64Type>().value(0) == 0 {
+            return Err(Error::input(format!(
+                "{data} is empty, or has no row with a target, so there is nothing to evaluate"
+            )));
+        }
+        self.show(metrics.into()).await.map(drop)
+    }
+
+    pub(super) async fn models(self, command: ModelsCommand) -> Result<()> {
+        let named = |model: &str| [("model", text(model))];
+        match command {
+            ModelsCommand::List { model: None } => self.run("SHOW MODELS", &[]).await,
+            ModelsCommand::List { model: Some(model) } => {
+                self.run("SELECT * FROM model_versions($model)", &named(&model)).await
+            }
+            ModelsCommand::Promote { model } => self.run("PROMOTE MODEL $model", &named(&model)).await,
+            ModelsCommand::Rollback { model } => self.run("ROLLBACK MODEL $model", &named(&model)).await,
+            ModelsCommand::Show { model } if matches!(self.format, Format::Table) => {
+                let row = self
+                    .collect("SELECT * EXCLUDE (length_scales) FROM model_info($model)", &named(&model))
+                    .await?;
+                self.show(transposed(&row)?.into()).await?;
+                self.run("SELECT * FROM feature_info($model)", &named(&model)).await
+            }
+            ModelsCommand::Show { model } => {
+                self.run("SELECT * FROM model_info($model)", &named(&model)).await
+            }
+            ModelsCommand::Prune { model, keep } => {
+                let mut models = Vec::from_iter(model);
+                if models.is_empty() {
+                    models = self.session.warehouse.names_with_files().await?;
+                    self.session.engine.prune_scratch(&self.session.warehouse.location).await?;
+                }
+                for model in models {
+                    let bindings =
+                        [("model", text(&model)), ("keep", text(&keep.unwrap_or(usize::MAX).to_string()))];
+                    self.run("PRUNE MODEL $model KEEP $keep", &bindings).await?;
+                }
+                Ok(())
+            }
+        }
+    }
+
+    pub(super) async fn read_sql(self, path: &str) -> Result<String> {
+        let file = Location::parse(path)?;
+        let bytes = file.read(self.session.engine.runtime()).await?;
+        match encoding_rs::UTF_8.decode(&bytes) {
+            (text, _, false) => Ok(text.into_owned()),
+            _ => Err(Error::input(format!("{file} is not UTF-8 text; save it as UTF-8"))),
+        }
+    }
+
+    pub(super) async fn sql(self, given: SqlArgs) -> Result<()> {
+        let statements = match (given.command, given.file) {
+            (Some(sql), _) => parse_script(&sql)?,
+            (_, Some(file)) => {
+                Script::new(&self.read_sql(&file).await?)?.with_declared_parameters()?.statements()?
+            }
+            (None, None) => parse_script(&std::io::read_to_string(std::io::stdin())?)?,
+        };
+        for statement in statements {
+            self.show(self.session.execute(statement).await?).await?;
+        }
+        Ok(())
+    }
+}
+
+/// One wide row as a list of its values.
+fn transposed(row: &RecordBatch) -> Result<RecordBatch> {
+    let (mut names, mut values) = (Vec::new(), Vec::new());
+    for (field, column) in
+        row.schema().fields().iter().zip(row.columns()).filter(|(_, column)| column.is_valid(0))
+    {
+        names.push(field.name().clone());
+        values.push(array_value_to_string(column, 0)?);
+    }
+    let column = |values: Vec<String>| Arc::new(StringArray::from(values)) as ArrayRef;
+    Ok(RecordBatch::try_from_iter([("property", column(names)), ("value", column(values))])?)
+}

@@ -1,0 +1,69 @@
+//! Notes, warnings and errors on standard error, as text or as JSON.
+
+use std::io::Write;
+use std::sync::OnceLock;
+
+use log::{Level, LevelFilter, Log, Metadata, Record};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum LogFormat {
+    Text,
+    Json,
+}
+
+struct Logger(LogFormat);
+
+static SECRETS: OnceLock<Vec<String>> = OnceLock::new();
+
+/// Keeps these values out of every later message.
+pub(super) fn hide(secrets: Vec<String>) {
+    SECRETS.get_or_init(|| secrets);
+}
+
+pub(super) fn without_secrets(text: &str) -> String {
+    // A shorter value is no secret, and hiding it would garble every message.
+    let secrets = SECRETS.get().into_iter().flatten().filter(|secret| secret.len() >= 4);
+    secrets.fold(text.to_string(), |text, secret| text.replace(secret, "***"))
+}
+
+/// `DGP_LOG=debug` adds each phase of the work.
+pub(super) fn start(format: LogFormat, quiet: bool) {
+    let usual = if quiet { LevelFilter::Warn } else { LevelFilter::Info };
+    log::set_max_level(std::env::var("DGP_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(usual));
+    log::set_boxed_logger(Box::new(Logger(format))).ok();
+    if format == LogFormat::Text && !quiet {
+        crate::progress::enable();
+    }
+}
+
+impl Log for Logger {
+    /// Other crates' messages can hold requests and plans, and so secrets or data.
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        metadata.target().starts_with("dgp")
+    }
+
+    fn log(&self, record: &Record) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let (message, time) = (without_secrets(&record.args().to_string()), chrono::Utc::now());
+        let line = match (self.0, record.level()) {
+            (LogFormat::Json, level) => serde_json::json!({ "time": time, "level": level.as_str().to_lowercase(), "message": message }).to_string(),
+            (LogFormat::Text, level) => {
+                let label = match level {
+                    Level::Error => "error: ".to_string(),
+                    Level::Warn => "warning: ".to_string(),
+                    Level::Info => String::new(),
+                    Level::Debug | Level::Trace => time.format("%T%.3f ").to_string(),
+                };
+                // A name or a cell must not be able to drive the terminal.
+                label + &message.replace(|letter: char| letter.is_control() && letter != '\n', "\u{fffd}")
+            }
+        };
+        crate::progress::suspend(|| {
+            writeln!(std::io::stderr().lock(), "{line}").ok();
+        });
+    }
+
+    fn flush(&self) {}
+}

@@ -1,0 +1,117 @@
+//! The command line. Every command that touches data is a SQL statement with bound values.
+
+mod arguments;
+mod cluster;
+mod commands;
+mod logging;
+mod pipeline;
+mod print;
+mod signals;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use crate::extensions::extensions;
+use crate::{ErrorKind, Result, Session};
+use arguments::{Cli, Command};
+use commands::Console;
+
+/// Planning recurses through a statement, whose depth has limits to match.
+const STACK_BYTES: usize = 256 << 20;
+
+/// Runs `dgp` with the process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::start(cli.global.log_format, cli.global.quiet);
+    let work = move || {
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .enable_all()
+            .thread_stack_size(STACK_BYTES)
+            .build()?;
+        let outcome = runtime.block_on(run(cli));
+        // After a signal, work on other threads may not have noticed yet.
+        runtime.shutdown_background();
+        outcome
+    };
+    let outcome = match std::thread::Builder::new().stack_size(STACK_BYTES).spawn(work) {
+        Ok(thread) => thread.join().unwrap_or_else(|_| {
+            Err(crate::Error::failed("dgp stopped on a bug of its own; please report it"))
+        }),
+        Err(error) => Err(error.into()),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    log::error!("{error}");
+    ExitCode::from(match error.kind() {
+        ErrorKind::Failed | ErrorKind::Denied => 1,
+        ErrorKind::Input | ErrorKind::Syntax | ErrorKind::NotFound => 2,
+        ErrorKind::Assertion => 3,
+        ErrorKind::Cancelled => signals::exit_code(),
+    })
+}
+
+async fn run(Cli { command, global }: Cli) -> Result<()> {
+    let options = global.session_options();
+    let mut generated = Vec::new();
+    match command {
+        Command::Scheduler(arguments) => {
+            return cluster::scheduler(arguments, options.engine, extensions()).await;
+        }
+        Command::Executor(arguments) => {
+            options.engine.threads.into_iter().for_each(dgp_math::internal::set_threads);
+            return cluster::executor(arguments, options.engine, extensions()).await;
+        }
+        Command::Completions { shell } => {
+            clap_complete::generate(shell, &mut Cli::command(), "dgp", &mut generated)
+        }
+        Command::Man => write_man_page(&mut generated)?,
+        command => {
+            let mut session = Session::open(options).await?;
+            session.skips_unchanged = matches!(&command, Command::Run(run) if !run.force);
+            let outcome = with_session(Console { session: &session, format: global.format }, command).await;
+            session.close().await;
+            return outcome;
+        }
+    }
+    // A reader that stops early is no failure.
+    std::io::stdout().write_all(&generated).ok();
+    Ok(())
+}
+
+async fn with_session(console: Console<'_>, command: Command) -> Result<()> {
+    use signals::until_stopped;
+    match command {
+        Command::Train(arguments) => until_stopped(console.train(*arguments)).await,
+        Command::Predict(arguments) => until_stopped(console.predict(arguments)).await,
+        Command::Evaluate(arguments) => until_stopped(console.evaluate(arguments)).await,
+        Command::Models(command) => until_stopped(console.models(command)).await,
+        Command::Sql(arguments) => until_stopped(console.sql(arguments)).await,
+        Command::Run(arguments) => pipeline::run(console, arguments).await,
+        Command::Scheduler(_) | Command::Executor(_) | Command::Completions { .. } | Command::Man => {
+            unreachable!("needs no session")
+        }
+    }
+}
+
+/// One page, with each command's own options after the common ones.
+fn write_man_page(out: &mut Vec<u8>) -> Result<()> {
+    clap_mangen::Man::new(Cli::command()).render(out)?;
+    let root = Cli::command();
+    let nested = root.get_subcommands().flat_map(|command| {
+        let children = command
+            .get_subcommands()
+            .map(|child| (format!("{} {}", command.get_name(), child.get_name()), child));
+        [(command.get_name().to_string(), command)].into_iter().chain(children)
+    });
+    for (name, command) in nested.filter(|(_, command)| command.get_arguments().next().is_some()) {
+        let mut options = Vec::new();
+        clap_mangen::Man::new(command.clone()).render_options_section(&mut options)?;
+        out.extend(
+            String::from_utf8_lossy(&options)
+                .replace(".SH OPTIONS", &format!(".SH \"DGP {}\"", name.to_uppercase()))
+                .into_bytes(),
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,32 @@
+//! What every process of a cluster must know beyond DataFusion: our functions and our steps.
+
+use std::sync::Arc;
+
+use crate::dataflow::{ReadBatches, StepCodec, WriteBatches};
+use crate::engine::Extensions;
+use crate::features::{ListCategories, MeasureMoments, MeasureRanges, TopCategories};
+use crate::model::{ReadExperts, WriteExperts};
+use crate::predict::{Attach, Flatten, MeetExperts, RejoinRows, RouteRows, SpoolRows};
+use crate::train::{EncodeRows, OfferRows, SaltRepeats};
+
+pub(crate) fn extensions() -> Extensions {
+    let codec = StepCodec::default()
+        .with::<ReadBatches>()
+        .with::<WriteBatches>()
+        .with::<MeasureRanges>()
+        .with::<MeasureMoments>()
+        .with::<ListCategories>()
+        .with::<TopCategories>()
+        .with::<ReadExperts>()
+        .with::<WriteExperts>()
+        .with::<EncodeRows>()
+        .with::<SaltRepeats>()
+        .with::<OfferRows>()
+        .with::<SpoolRows>()
+        .with::<RouteRows>()
+        .with::<MeetExperts>()
+        .with::<Attach>()
+        .with::<Flatten>()
+        .with::<RejoinRows>();
+    Extensions { functions: |state| dgp_udfs::register(state), codec: Arc::new(codec) }
+}

@@ -1,0 +1,238 @@
+//! How each feature becomes inputs of the GP. It is learned in training and stored in the model.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, BinaryArray, BooleanArray};
+use datafusion::arrow::buffer::{Buffer, OffsetBuffer};
+use serde::{Deserialize, Serialize};
+
+use super::numbers::{self, Kind, Wide};
+use crate::Result;
+
+/// Standardised values are kept within this, far past the reach of any kernel, so squares stay finite.
+const FARTHEST: f64 = 1e12;
+
+/// Standardisation. Values are measured from the smallest seen, which keeps the digits of numbers
+/// that are large but close together.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Scale {
+    pub(super) minimum: Wide,
+    pub(super) range: f64,
+    /// The mean, less the minimum.
+    pub(super) centre: f64,
+    pub(super) spread: f64,
+}
+
+impl Scale {
+    fn standardise(&self, value: Wide) -> f64 {
+        ((value.minus(self.minimum) - self.centre) / self.spread).clamp(-FARTHEST, FARTHEST)
+    }
+
+    pub(crate) fn minimum(&self) -> f64 {
+        self.minimum.0
+    }
+
+    pub(crate) fn maximum(&self) -> f64 {
+        self.minimum.0 + self.range
+    }
+
+    pub(crate) fn mean(&self) -> f64 {
+        self.minimum.0 + self.centre
+    }
+
+    /// The standard deviation; for a constant, its magnitude or 1.
+    pub(crate) fn spread(&self) -> f64 {
+        self.spread
+    }
+}
+
+/// The column to predict.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Target {
+    pub(crate) name: String,
+    pub(crate) scale: Scale,
+}
+
+impl Target {
+    /// The targets in their own units; `None` where missing or not finite.
+    pub(crate) fn values(&self, column: &ArrayRef) -> Result<Vec<Option<f64>>> {
+        Ok(numbers::read(column, &self.name, Kind::Number)?.into_iter().map(|value| Some(value?.0)).collect())
+    }
+
+    /// Rounded to multiples of 2⁻³², so that a change of units gives the very same numbers.
+    pub(crate) fn standardised(&self, column: &ArrayRef) -> Result<Vec<Option<f64>>> {
+        const GRID: f64 = (1u64 << 32) as f64;
+        let round = |value: Wide| (self.scale.standardise(value) * GRID).round() / GRID + 0.0;
+        Ok(numbers::read(column, &self.name, Kind::Number)?
+            .into_iter()
+            .map(|value| value.map(round))
+            .collect())
+    }
+}
+
+/// A column that the model predicts from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Feature {
+    pub(crate) name: String,
+    /// Training rows without a value. If there were any, absence is an input of its own.
+    pub(crate) nulls: u64,
+    pub(crate) encoding: Encoding,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Encoding {
+    Number(Scale),
+    /// In nanoseconds.
+    Time(Scale),
+    Category {
+        distinct: u64,
+        /// The most frequent values, each an input of 0 or 1.
+        indicators: Vec<String>,
+        /// Where there are too many values for that: the mean standardised target of each frequent one.
+        means: BTreeMap<String, f64>,
+        /// Of each of those inputs over the training rows.
+        variances: Vec<f64>,
+    },
+}
+
+/// One input of the GP.
+pub(crate) struct Dimension<'a> {
+    pub(crate) feature: &'a Feature,
+    /// Its key in a file of hyperparameters.
+    pub(crate) name: String,
+    /// One standardised unit in the column's own; seconds for times.
+    pub(crate) unit: f64,
+    /// False for the input that marks a missing value.
+    pub(crate) is_value: bool,
+}
+
+impl Feature {
+    pub(crate) fn dimensions(&self) -> Vec<Dimension<'_>> {
+        let value = |name: String, unit| Dimension { feature: self, name, unit, is_value: true };
+        let mut dimensions = match &self.encoding {
+            Encoding::Number(scale) => vec![value(self.name.clone(), scale.spread)],
+            Encoding::Time(scale) => vec![value(self.name.clone(), scale.spread / 1e9)],
+            Encoding::Category { indicators, means, .. } => {
+                let names = indicators.iter().map(|category| format!("{}={category}", self.name));
+                let mean = (!means.is_empty()).then(|| format!("{} (mean target)", self.name));
+                names.chain(mean).map(|name| value(name, 1.0)).collect()
+            }
+        };
+        if self.nulls > 0 {
+            dimensions.push(Dimension { is_value: false, ..value(format!("{} (missing)", self.name), 1.0) });
+        }
+        dimensions
+    }
+
+    /// The variance of each of its inputs over the `rows` training rows.
+    pub(crate) fn variances(&self, rows: u64) -> Vec<f64> {
+        let absent = self.nulls as f64 / rows as f64;
+        let values = match &self.encoding {
+            Encoding::Number(scale) | Encoding::Time(scale) => {
+                vec![if scale.range > 0.0 { 1.0 - absent } else { 0.0 }]
+            }
+            Encoding::Category { variances, .. } => variances.clone(),
+        };
+        values.into_iter().chain((self.nulls > 0).then_some(absent * (1.0 - absent))).collect()
+    }
+
+    /// Writes each row's inputs at the start of its slice. A missing value is the mean, or no category.
+    fn encode<'a>(&self, column: &ArrayRef, rows: impl Iterator<Item = &'a mut [f64]>) -> Result<()> {
+        let absence = (self.nulls > 0).then(|| self.dimensions().len() - 1);
+        let mark_absent = |row: &mut [f64]| absence.into_iter().for_each(|at| row[at] = 1.0);
+        match &self.encoding {
+            Encoding::Number(scale) | Encoding::Time(scale) => {
+                for (row, value) in rows.zip(self.numbers(column)?) {
+                    match value {
+                        Some(value) => row[0] = scale.standardise(value),
+                        None => mark_absent(row),
+                    }
+                }
+            }
+            Encoding::Category { indicators, means, .. } => {
+                for (row, value) in rows.zip(numbers::read_text(column, &self.name)?.as_string::<i32>()) {
+                    let Some(value) = value else {
+                        mark_absent(row);
+                        continue;
+                    };
+                    indicators
+                        .iter()
+                        .position(|known| known == value)
+                        .into_iter()
+                        .for_each(|at| row[at] = 1.0);
+                    means.get(value).into_iter().for_each(|mean| row[indicators.len()] = *mean);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn numbers(&self, column: &ArrayRef) -> Result<Vec<Option<Wide>>> {
+        let kind = if matches!(self.encoding, Encoding::Time(_)) { Kind::Time } else { Kind::Number };
+        numbers::read(column, &self.name, kind)
+    }
+
+    /// For each row, whether training saw nothing like its value.
+    fn is_unseen(&self, column: &ArrayRef) -> Result<Vec<bool>> {
+        Ok(match &self.encoding {
+            Encoding::Number(scale) | Encoding::Time(scale) => {
+                let outside = |value: Wide| !(0.0..=scale.range).contains(&value.minus(scale.minimum));
+                self.numbers(column)?
+                    .into_iter()
+                    .map(|value| value.map_or(self.nulls == 0, outside))
+                    .collect()
+            }
+            Encoding::Category { indicators, means, .. } => {
+                let unknown = |value: &str| {
+                    !indicators.iter().any(|known| known == value) && !means.contains_key(value)
+                };
+                let values = numbers::read_text(column, &self.name)?;
+                values.as_string::<i32>().iter().map(|value| value.map_or(self.nulls == 0, unknown)).collect()
+            }
+        })
+    }
+}
+
+/// The target's and the features' encodings.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Encoder {
+    pub(crate) target: Target,
+    pub(crate) features: Vec<Feature>,
+}
+
+impl Encoder {
+    pub(crate) fn dimensions(&self) -> Vec<Dimension<'_>> {
+        self.features.iter().flat_map(Feature::dimensions).collect()
+    }
+
+    /// Each row as a packed point. `columns` holds one column a feature.
+    pub(crate) fn points(&self, columns: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+        let width = self.dimensions().len();
+        let (mut x, mut start) = (vec![0.0; rows * width], 0);
+        for (feature, column) in self.features.iter().zip(columns) {
+            feature.encode(column, x.chunks_exact_mut(width).map(|row| &mut row[start..]))?;
+            start += feature.dimensions().len();
+        }
+        let mut packed = Vec::new();
+        dgp_math::internal::extend_with_floats(&mut packed, &x);
+        Ok(Arc::new(BinaryArray::try_new(
+            OffsetBuffer::from_repeated_length(8 * width, rows),
+            Buffer::from_vec(packed),
+            None,
+        )?))
+    }
+
+    /// For each row, whether a feature is past its training range, a new category, or newly missing.
+    pub(crate) fn out_of_range(&self, columns: &[ArrayRef], rows: usize) -> Result<BooleanArray> {
+        let mut outside = vec![false; rows];
+        for (feature, column) in self.features.iter().zip(columns) {
+            outside
+                .iter_mut()
+                .zip(feature.is_unseen(column)?)
+                .for_each(|(outside, unseen)| *outside |= unseen);
+        }
+        Ok(outside.into())
+    }
+}

@@ -1,0 +1,114 @@
+//! Packed experts in Parquet files of `(expert_id, expert)`, with ids in order.
+//!
+//! An index lists each file's footer with its hash, and each footer lists its row groups with theirs.
+//! So a few experts can be read alone, and every byte that is read is checked first.
+
+mod read;
+mod write;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Int64Array, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::logical_expr::{ident, lit};
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+
+use super::Blob;
+use crate::Result;
+use crate::dataflow::{Call, Flow, Runner, schema_of};
+use crate::storage::Location;
+pub(crate) use read::{ExpertReader, ReadExperts};
+pub(crate) use write::WriteExperts;
+
+const FILE_BYTES: usize = 16 << 20;
+const GROUPS_KEY: &str = "dgp.row_groups";
+
+/// The experts with ids under `count`. An id that no row was assigned to has none.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ExpertFiles {
+    pub(crate) count: usize,
+    /// File n holds the ids from n times this.
+    pub(crate) per_file: usize,
+    index: Blob,
+}
+
+#[derive(Serialize, Deserialize)]
+struct IndexEntry {
+    file: usize,
+    /// Tells this attempt's file from that of a task that was given up.
+    attempt: u32,
+    footer: Range<u64>,
+    xxh3: String,
+}
+
+impl IndexEntry {
+    fn name(&self) -> String {
+        format!("experts-{:06}-{:08x}.parquet", self.file, self.attempt)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct RowGroup {
+    ids: Range<usize>,
+    bytes: Range<u64>,
+    xxh3: String,
+}
+
+fn schema() -> SchemaRef {
+    schema_of([("expert_id", DataType::Int64), ("expert", DataType::LargeBinary)])
+}
+
+impl ExpertFiles {
+    /// Runs `pack` on `rows`, grouped by their `expert_id`, and writes the experts into `folder`.
+    pub(crate) async fn write(
+        runner: &Runner,
+        folder: &Location,
+        rows: Flow,
+        pack: Call,
+        count: usize,
+        expert_bytes: usize,
+    ) -> Result<Self> {
+        let per_file = (FILE_BYTES / expert_bytes.max(1)).clamp(1, 1 << 16);
+        let schema = rows.schema();
+        let mut columns = vec![("file", ident("expert_id") / lit(per_file as i64))];
+        columns.extend(schema.fields().iter().map(|field| (field.name().as_str(), ident(field.name()))));
+        let flow = (rows.select(&columns)?.shuffle(&["file"])?.sort(&["expert_id"])?)
+            .group_sorted(&["expert_id", "file"], pack)?
+            .step(WriteExperts { folder: folder.clone(), per_file })?;
+        Self::with_index(runner, folder, runner.findings(flow).await?, count, per_file).await
+    }
+
+    /// One id, with no rows.
+    pub(crate) async fn none(runner: &Runner, folder: &Location) -> Result<Self> {
+        Self::with_index(runner, folder, Vec::new(), 1, 1).await
+    }
+
+    async fn with_index(
+        runner: &Runner,
+        folder: &Location,
+        mut files: Vec<IndexEntry>,
+        count: usize,
+        per_file: usize,
+    ) -> Result<Self> {
+        files.sort_by_key(|entry| entry.file);
+        let index =
+            Blob::write(runner.runtime(), folder, "experts.json", serde_json::to_vec(&files)?).await?;
+        Ok(Self { count, per_file, index })
+    }
+
+    /// Every expert, an equal share in each partition.
+    pub(crate) async fn scan(&self, runner: &Runner, folder: &Location) -> Result<Flow> {
+        let shares = runner.engine.partitions().await?.min(self.count);
+        let edges = |from: usize| {
+            Arc::new(Int64Array::from_iter_values(
+                (from..from + shares).map(|share| (share * self.count / shares) as i64),
+            ))
+        };
+        let work = RecordBatch::try_new(
+            schema_of([("start", DataType::Int64), ("end", DataType::Int64)]),
+            vec![edges(0), edges(1)],
+        )?;
+        runner.deal(&work).await?.step(ReadExperts { folder: folder.clone(), files: self.clone() })
+    }
+}

@@ -1,0 +1,221 @@
+//! Joins blocks of rows to their experts by looking the experts up, so that only those are read.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    ArrayRef, AsArray, BinaryViewArray, Int64Array, LargeBinaryArray, UInt32Array,
+};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Int64Type, SchemaBuilder, SchemaRef};
+use dgp_math::Expert;
+use dgp_math::internal::Block;
+use serde::{Deserialize, Serialize};
+
+use super::Scorer;
+use crate::Result;
+use crate::dataflow::{Port, Step, schema_of};
+use crate::model::{Blob, ExpertReader, Method};
+use crate::storage::Location;
+
+/// Packs each unit's rows into blocks, and gives one row for each pair of a block and an expert.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct MeetExperts {
+    pub(super) scorer: Scorer,
+    pub(super) slices: usize,
+}
+
+impl MeetExperts {
+    /// How many experts lie under a node of each level below the root, the highest first.
+    fn level_spans(&self) -> Vec<usize> {
+        let tree = &self.scorer.parts.tree;
+        let levels = if self.scorer.parts.method == Method::Local { 0 } else { tree.len().saturating_sub(1) };
+        (1..=levels)
+            .rev()
+            .map(|level| tree[..level].iter().fold(1, |span: usize, &fan_out| span.saturating_mul(fan_out)))
+            .collect()
+    }
+
+    /// The keys of the tree's first `GROUP BY`. Each later level drops the last one.
+    pub(super) fn keys(&self) -> Vec<String> {
+        let nodes = self
+            .level_spans()
+            .into_iter()
+            .enumerate()
+            .map(|(depth, span)| format!("level_{}_of_{span}", depth + 1));
+        ["block_id".to_string()].into_iter().chain(nodes).collect()
+    }
+
+    fn experts_of(&self, unit: usize) -> Range<usize> {
+        let (count, slice) = (self.scorer.parts.experts.count, unit % self.slices);
+        match self.scorer.parts.method {
+            Method::Local => unit..unit + 1,
+            _ => slice * count / self.slices..(slice + 1) * count / self.slices,
+        }
+    }
+
+    async fn meet(
+        &self,
+        port: &mut Port,
+        reader: &mut ExpertReader,
+        block_id: i64,
+        unit: usize,
+        block: Block,
+    ) -> Result<()> {
+        let block: ArrayRef = Arc::new(LargeBinaryArray::from_iter_values([block.to_bytes()?]));
+        let spans = self.level_spans();
+        let pair = |id: usize, expert: &[u8]| -> Result<Vec<ArrayRef>> {
+            let keys = [block_id].into_iter().chain(spans.iter().chain([&1]).map(|span| (id / span) as i64));
+            let mut columns: Vec<ArrayRef> =
+                keys.map(|key| Arc::new(Int64Array::from_value(key, 1)) as _).collect();
+            let mut trimmed = Vec::new();
+            if self.scorer.without_held {
+                Expert::read_all(expert)?
+                    .into_iter()
+                    .for_each(|part| part.without_held().write(&mut trimmed));
+            }
+            let expert = if self.scorer.without_held { &trimmed } else { expert };
+            columns.extend([Arc::new(LargeBinaryArray::from_iter_values([expert])) as _, Arc::clone(&block)]);
+            Ok(columns)
+        };
+        let (mut ids, mut met) = (self.experts_of(unit), false);
+        let first = ids.start;
+        while let Some(experts) = reader.next(&mut ids).await? {
+            for row in 0..experts.num_rows() {
+                let id = experts.column(0).as_primitive::<Int64Type>().value(row) as usize;
+                port.emit(pair(id, experts.column(1).as_binary::<i64>().value(row))?).await?;
+                met = true;
+            }
+        }
+        // A cell that no row was offered to knows only the prior, and FITC has no rows of its own.
+        if !met && matches!(self.scorer.parts.method, Method::Local | Method::Fitc) {
+            let mut empty = Vec::new();
+            Expert::default().write(&mut empty);
+            port.emit(pair(first, &empty)?).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Step for MeetExperts {
+    const NAME: &str = "MeetExperts";
+    const INPUT_ORDER: &[&str] = &["unit"];
+
+    fn schema(&self, _: &SchemaRef) -> SchemaRef {
+        let keys = self.keys();
+        let values = [
+            ("expert_id", DataType::Int64),
+            ("expert", DataType::LargeBinary),
+            ("block", DataType::LargeBinary),
+        ];
+        schema_of(keys.iter().map(|key| (key.as_str(), DataType::Int64)).chain(values))
+    }
+
+    fn output_order(&self) -> Vec<String> {
+        self.keys()
+    }
+
+    fn describe(&self) -> String {
+        format!("blocks of up to {} rows", self.scorer.block_rows())
+    }
+
+    async fn run(&self, port: &mut Port) -> Result<()> {
+        let mut reader =
+            ExpertReader::open(Arc::clone(&port.runtime), &self.scorer.folder, &self.scorer.parts.experts)
+                .await?;
+        let (mut open, mut block_id) = (None::<(usize, Block)>, 0);
+        while let Some(batch) = port.next().await? {
+            let [units, ids] = [1, 2].map(|column| batch.column(column).as_primitive::<Int64Type>());
+            let (points, weights) =
+                (batch.column(3).as_binary::<i32>(), batch.column(4).as_primitive::<Float64Type>());
+            for row in 0..batch.num_rows() {
+                let unit = units.value(row) as usize;
+                if let Some((unit, block)) =
+                    open.take_if(|(open, block)| *open != unit || block.ids.len() == self.scorer.block_rows())
+                {
+                    self.meet(port, &mut reader, block_id, unit, block).await?;
+                    block_id += 1;
+                }
+                open.get_or_insert((unit, Block::default())).1.push(
+                    ids.value(row),
+                    points.value(row),
+                    weights.value(row),
+                )?;
+            }
+        }
+        match open {
+            Some((unit, block)) => self.meet(port, &mut reader, block_id, unit, block).await,
+            None => Ok(()),
+        }
+    }
+}
+
+/// Adds the content of some files to every row, without copying it. A plan is too small to carry them.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Attach {
+    folder: Location,
+    columns: Vec<(String, Blob)>,
+    order: Vec<String>,
+}
+
+impl Attach {
+    pub(crate) fn new(folder: &Location, names: &[&str], blobs: &[Blob]) -> Self {
+        let columns = names.iter().zip(blobs).map(|(name, blob)| (name.to_string(), blob.clone())).collect();
+        Self { folder: folder.clone(), columns, order: Vec::new() }
+    }
+
+    pub(super) fn keeping_order(self, order: &[String]) -> Self {
+        Self { order: order.to_vec(), ..self }
+    }
+}
+
+impl Step for Attach {
+    const NAME: &str = "Attach";
+
+    fn schema(&self, input: &SchemaRef) -> SchemaRef {
+        let mut schema = SchemaBuilder::from(input.fields());
+        schema.extend(self.columns.iter().map(|(name, _)| Field::new(name, DataType::BinaryView, true)));
+        Arc::new(schema.finish())
+    }
+
+    fn output_order(&self) -> Vec<String> {
+        self.order.clone()
+    }
+
+    async fn run(&self, port: &mut Port) -> Result<()> {
+        let mut values = Vec::new();
+        for (_, blob) in &self.columns {
+            values.push(BinaryViewArray::from_iter_values([blob.read(&port.runtime, &self.folder).await?]));
+        }
+        while let Some(batch) = port.next().await? {
+            let (mut columns, first) =
+                (batch.columns().to_vec(), UInt32Array::from_value(0, batch.num_rows()));
+            for value in &values {
+                columns.push(take(value, &first, None)?);
+            }
+            port.emit(columns).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Unnests the lists of `gp_rows`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Flatten {}
+
+impl Step for Flatten {
+    const NAME: &str = "Flatten";
+
+    fn schema(&self, _: &SchemaRef) -> SchemaRef {
+        schema_of([("row_id", DataType::Int64), ("sums", DataType::LargeBinary)])
+    }
+
+    async fn run(&self, port: &mut Port) -> Result<()> {
+        while let Some(batch) = port.next().await? {
+            for rows in batch.column(0).as_list::<i32>().iter().flatten().collect::<Vec<_>>() {
+                port.emit(rows.as_struct().columns().to_vec()).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,319 @@
+//! The statements that make and manage models.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
+use datafusion::arrow::datatypes::Float64Type;
+use datafusion::catalog::MemTable;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Volatility};
+use datafusion::sql::sqlparser::ast;
+
+use super::Reply;
+use super::execution::Execution;
+use super::statement::{Gate, IfExists, Sql};
+use crate::dataflow::{Flow, Runner};
+use crate::features::choose_columns;
+use crate::files::{ColumnHints, counted};
+use crate::model::{Model, ModelStore, Selector, State};
+use crate::train::{Job, TrainOptions, fingerprint, read_hyperparameters};
+use crate::{Error, Result};
+
+impl Execution<'_> {
+    /// A model's store and state, which may be empty.
+    async fn look_up(&mut self, name: &str) -> Result<(ModelStore, State)> {
+        if let Some(known) = self.stores.get(name) {
+            return Ok(known.clone());
+        }
+        let store = self.session.warehouse.store(name)?;
+        self.session.access.check_read(&store.location)?;
+        let (store, state) = self.session.warehouse.find(store).await?;
+        store.own_folders().iter().try_for_each(|folder| self.session.access.check_read(folder))?;
+        self.stores.insert(name.to_string(), (store.clone(), state.clone()));
+        Ok((store, state))
+    }
+
+    pub(super) async fn existing(&mut self, name: &str) -> Result<(ModelStore, State)> {
+        let (store, state) = self.look_up(name).await?;
+        if state.versions.is_empty() {
+            Err(self.session.warehouse.not_found(&store).await)
+        } else {
+            Ok((store, state))
+        }
+    }
+
+    /// For a statement that changes the whole model, and so takes no version.
+    async fn writable(&mut self, name: &str) -> Result<(ModelStore, State)> {
+        if let (bare, Some(_)) = Selector::split(name) {
+            return Err(Error::input(format!(
+                "`{name}` names one version, but this takes a whole model, such as `{bare}`"
+            )));
+        }
+        self.session.access.check_write(&self.session.warehouse.store(name)?.location)?;
+        self.look_up(name).await
+    }
+
+    pub(super) async fn model(&mut self, reference: &str) -> Result<Model> {
+        self.version(reference, Selector::Current).await.map(|(_, model)| model)
+    }
+
+    async fn version(&mut self, reference: &str, unless_named: Selector) -> Result<(ModelStore, Model)> {
+        let (name, selector) = Selector::split(reference);
+        let (store, state) = self.existing(name).await?;
+        // Another run's newer version is not what a pipeline means by its latest.
+        let selector =
+            match (selector.unwrap_or(unless_named), self.session.settings().trained.get(&store.location)) {
+                (Selector::Latest, Some(&own)) => Selector::Number(own),
+                (selector, _) => selector,
+            };
+        let model = store.open(&state, selector).await?;
+        self.session.access.check_read(&model.folder)?;
+        if !self.effects.versions_read.contains(&model.reference()) {
+            self.effects.versions_read.push(model.reference());
+        }
+        Ok((store, model))
+    }
+
+    pub(super) async fn create_model(
+        &mut self,
+        name: &str,
+        if_exists: IfExists,
+        options: &TrainOptions,
+        query: Sql,
+    ) -> Result<Reply> {
+        let (session, (store, state)) = (self.session, self.writable(name).await?);
+        match if_exists {
+            IfExists::Fail if !state.versions.is_empty() => return Err(store.exists_already()),
+            IfExists::Skip if !state.versions.is_empty() => {
+                log::info!("the model `{}` exists already, so it is not trained", store.name);
+                self.effects.skipped = true;
+                return Ok(Reply::Done(None));
+            }
+            _ => {}
+        }
+        let mut start = None;
+        if let Some(file) = &options.hyperparameters {
+            session.access.check_read(file)?;
+            start = Some(read_hyperparameters(session.engine.runtime(), file, options).await?);
+        }
+        let plan = self.plan(query.clone(), &training_hints(&query, options)).await?;
+        let columns =
+            choose_columns(plan.schema().as_arrow(), &options.target, &options.features, &options.exclude)?;
+        let columns: Vec<_> = columns
+            .into_iter()
+            .map(|index| Expr::Column(plan.schema().qualified_field(index).into()))
+            .collect();
+        let plan = LogicalPlanBuilder::from(plan).project(columns)?.build()?;
+
+        let (inputs, reading) = (self.input_files(), session.settings().reading.clone());
+        let recipe =
+            (query.to_string(), plan.display_indent().to_string(), &options.given, &start, &inputs, reading);
+        let fingerprint = is_repeatable(&plan)?.then(|| fingerprint(&recipe)).transpose()?;
+        let unchanged = state.versions.iter().rfind(|entry| {
+            session.skips_unchanged && fingerprint.is_some() && entry.fingerprint == fingerprint
+        });
+        if let Some(version) = unchanged.map(|entry| entry.version) {
+            log::info!(
+                "skipped training: the query, options and files of {}@{version} are unchanged; --force trains again",
+                store.name
+            );
+            self.effects.skipped = true;
+            session.settings().trained.insert(store.location.clone(), version);
+            if options.promote && state.current() != Some(version) {
+                self.make_current(&store, version, |_| true).await?;
+            }
+            return Ok(Reply::Done(None));
+        }
+        if options.warm_start && state.current().is_some() {
+            let manifest = self.model(name).await?.manifest;
+            start = Some(manifest.parts.hyperparameters.in_own_units(&manifest.profile));
+        }
+
+        let planning = self.state_for(&plan).await?;
+        let table =
+            Flow::new(planning.create_physical_plan(&plan).await?, planning.config().target_partitions());
+        let runner =
+            Runner::new(session.engine.clone(), planning.config().clone(), self.scratch.location().clone());
+        let must_be_first = if_exists == IfExists::Fail;
+        let (version, manifest) =
+            Job { runner: &runner, store: &store, options, start, inputs, fingerprint, must_be_first }
+                .run(table)
+                .await?;
+        let reference = format!("{}@{version}", store.name);
+        let (parts, rows) = (&manifest.parts, manifest.profile.rows);
+        log::info!(
+            "trained {reference} on {}: {}, {} kernel, {}",
+            counted(rows, "row"),
+            parts.method,
+            parts.hyperparameters.kernel,
+            counted(parts.experts.count as u64, "expert")
+        );
+        session.settings().trained.insert(store.location, version);
+        self.effects.versions_promoted.extend(options.promote.then(|| reference.clone()));
+        self.effects.versions_written.push(reference);
+        Ok(Reply::Done(Some(rows)))
+    }
+
+    async fn make_current(
+        &mut self,
+        store: &ModelStore,
+        version: u64,
+        allowed: impl Fn(Option<u64>) -> bool,
+    ) -> Result<bool> {
+        let promoted = store.promote(version, allowed).await?;
+        if promoted {
+            log::info!("{}@{version} is now current", store.name);
+            self.effects.versions_promoted.push(format!("{}@{version}", store.name));
+        }
+        Ok(promoted)
+    }
+
+    pub(super) async fn promote(&mut self, reference: &str, gate: Option<Gate>) -> Result<RecordBatch> {
+        let (store, Model { version, .. }) = self.version(reference, Selector::Latest).await?;
+        self.session.access.check_write(&store.location)?;
+        let ours = self.metric(gate.as_ref(), &store, Some(version)).await?;
+        // If another run promotes meanwhile, the comparison is made again with its version.
+        let (current, theirs, promoted) = loop {
+            self.stores.clear();
+            let current = self.existing(&store.name).await?.1.current();
+            let theirs = if current == Some(version) {
+                ours
+            } else {
+                self.metric(gate.as_ref(), &store, current).await?
+            };
+            if let (Some(gate), Some(ours), Some(theirs)) = (&gate, ours, theirs)
+                && current != Some(version)
+                && ours
+                    > if gate.metric == "nlpd" { theirs + gate.within } else { theirs * (1.0 + gate.within) }
+            {
+                log::warn!(
+                    "{}@{version} is not promoted: its {} is {ours:.6}, and the current version's is {theirs:.6}",
+                    store.name,
+                    gate.metric
+                );
+                break (current, Some(theirs), false);
+            }
+            if self.make_current(&store, version, |now| now == current).await? {
+                break (current, theirs, true);
+            }
+        };
+        Ok(RecordBatch::try_from_iter([
+            ("model", Arc::new(StringArray::from(vec![store.name])) as _),
+            ("version", Arc::new(Int64Array::from(vec![version as i64])) as _),
+            ("promoted", Arc::new(BooleanArray::from(vec![promoted])) as _),
+            (
+                "previous_version",
+                Arc::new(Int64Array::from(vec![current.map(|version| version as i64)])) as _,
+            ),
+            ("metric", Arc::new(StringArray::from(vec![gate.map(|gate| gate.metric)])) as _),
+            ("value", Arc::new(Float64Array::from(vec![ours])) as _),
+            ("previous_value", Arc::new(Float64Array::from(vec![theirs])) as _),
+        ])?)
+    }
+
+    async fn metric(
+        &mut self,
+        gate: Option<&Gate>,
+        store: &ModelStore,
+        version: Option<u64>,
+    ) -> Result<Option<f64>> {
+        let (Some(gate), Some(version)) = (gate, version) else { return Ok(None) };
+        let result = self.collect(gate.query(&format!("{}@{version}", store.name))?).await?;
+        let metric = result.column(0).as_primitive::<Float64Type>().iter().next().flatten();
+        metric
+            .map(Some)
+            .ok_or_else(|| Error::input("the table to compare the versions on has no row with a target"))
+    }
+
+    pub(super) async fn roll_back(&mut self, name: &str) -> Result<Reply> {
+        self.writable(name).await?;
+        let (store, _) = self.existing(name).await?;
+        let reference = format!("{}@{}", store.name, store.roll_back().await?);
+        log::info!("{reference} is current again");
+        self.effects.versions_promoted.push(reference);
+        Ok(Reply::Done(None))
+    }
+
+    pub(super) async fn prune(&mut self, name: &str, keep: usize) -> Result<Reply> {
+        let (store, state) = self.writable(name).await?;
+        // A first run that was killed leaves files but no version.
+        if state.versions.is_empty() && !store.has_files().await? {
+            return Err(self.session.warehouse.not_found(&store).await);
+        }
+        let removed = store.prune(keep).await?;
+        let beside = store.location.parent().filter(|folder| self.session.access.check_write(folder).is_ok());
+        let folders = self
+            .session
+            .engine
+            .prune_scratch(beside.as_ref().unwrap_or(&self.session.warehouse.location))
+            .await?;
+        log::info!(
+            "removed {} of `{}`, and {}",
+            counted(removed.len() as u64, "version"),
+            store.name,
+            counted(folders as u64, "scratch folder")
+        );
+        self.effects
+            .versions_removed
+            .extend(removed.iter().map(|version| format!("{}@{version}", store.name)));
+        Ok(Reply::Done(None))
+    }
+
+    pub(super) async fn drop_model(&mut self, name: &str, if_exists: bool) -> Result<Reply> {
+        let (store, state) = self.writable(name).await?;
+        if !state.versions.is_empty() {
+            store.remove().await?;
+            self.session.settings().trained.remove(&store.location);
+            self.effects
+                .versions_removed
+                .extend(state.versions.iter().map(|entry| format!("{}@{}", store.name, entry.version)));
+        } else if !if_exists {
+            return Err(self.session.warehouse.not_found(&store).await);
+        }
+        Ok(Reply::Done(None))
+    }
+}
+
+/// Where the query is `SELECT *`, the options say which of a file's columns matter.
+fn training_hints(query: &Sql, options: &TrainOptions) -> ColumnHints {
+    let Sql::Statement(statement) = query else { return ColumnHints::default() };
+    let ast::Statement::Query(query) = statement.as_ref() else { return ColumnHints::default() };
+    let is_whole_table = |select: &&ast::Select| {
+        matches!(select.projection[..], [ast::SelectItem::Wildcard(_)])
+            && matches!(&select.from[..], [from] if from.joins.is_empty() && matches!(from.relation, ast::TableFactor::Table { .. }))
+    };
+    if query.with.is_some() || query.body.as_select().filter(is_whole_table).is_none() {
+        return ColumnHints::default();
+    }
+    let names = |items: &[String]| {
+        items
+            .iter()
+            .flat_map(|item| item.split(',').map(str::trim).chain([item.as_str()]))
+            .map(String::from)
+            .collect::<Vec<_>>()
+    };
+    let target = vec![options.target.clone()];
+    let used = (!options.features.is_empty()).then(|| [names(&options.features), target.clone()].concat());
+    ColumnHints { numeric: target, used, unused: names(&options.exclude), ..Default::default() }
+}
+
+/// Whether the same files must give the same rows: no clock, no chance, and no table in memory.
+fn is_repeatable(plan: &LogicalPlan) -> Result<bool> {
+    let varies = |expression: &Expr| {
+        Ok(
+            matches!(expression, Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable),
+        )
+    };
+    let walk = plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node
+            && source_as_provider(&scan.source)?.is::<MemTable>()
+        {
+            return Ok(TreeNodeRecursion::Stop);
+        }
+        node.apply_expressions(|expression| {
+            Ok(if expression.exists(varies)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        })
+    })?;
+    Ok(walk != TreeNodeRecursion::Stop)
+}

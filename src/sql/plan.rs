@@ -1,0 +1,250 @@
+//! From a parsed statement to a logical plan.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::{MemTable, TableProvider};
+use datafusion::common::{SchemaError, TableReference, plan_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::error::{DataFusionError, Result as PlanResult};
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::sql::planner::object_name_to_table_reference;
+use datafusion::sql::sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, Ident, TableFactor, VisitorMut};
+
+use super::execution::Execution;
+use super::needs::{MARKER, Need, Needs, function_names, visit};
+use super::statement::Sql;
+use crate::error::suggestion;
+use crate::features::Encoding;
+use crate::files::ColumnHints;
+use crate::model::Model;
+use crate::predict::{Relation, ScoreOptions};
+use crate::{Error, Result};
+
+/// What a marker stands for.
+#[derive(Debug)]
+enum Loaded {
+    Table(LogicalPlan),
+    Score { relation: Relation, model: Model, options: ScoreOptions, is_direct: bool },
+}
+
+fn scan(name: &str, table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
+    Ok(LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(table), None)?.build()?)
+}
+
+pub(super) fn scan_batches(
+    name: &str,
+    schema: datafusion::arrow::datatypes::SchemaRef,
+    batches: Vec<RecordBatch>,
+) -> Result<LogicalPlan> {
+    scan(name, Arc::new(MemTable::try_new(schema, vec![batches])?))
+}
+
+/// Tells the readers of text files which columns a model needs, and as what.
+fn hints_for(model: &Model, relation: Relation, is_direct: bool) -> ColumnHints {
+    let (encoder, mut hints) = (&model.manifest.profile.encoder, ColumnHints::default());
+    for feature in &encoder.features {
+        match feature.encoding {
+            Encoding::Category { .. } => hints.text.push(feature.name.clone()),
+            // A query may itself make numbers of a column's text.
+            _ if !is_direct => {}
+            Encoding::Number(_) => hints.numeric.push(feature.name.clone()),
+            Encoding::Time(_) => hints.time.push(feature.name.clone()),
+        }
+    }
+    if is_direct {
+        hints.numeric.extend(relation.needs_target().then(|| encoder.target.name.clone()));
+        hints.used = Some([&hints.text[..], &hints.numeric, &hints.time].concat());
+    }
+    hints
+}
+
+impl Execution<'_> {
+    /// `hints` are for the files that feed no scoring.
+    pub(super) async fn plan(&mut self, mut sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {
+        let needs = Needs::mark(&mut sql)?;
+        for name in needs.tables {
+            if let Ok(name) = object_name_to_table_reference(name, true) {
+                self.refresh_view(name, hints).await?;
+            }
+        }
+        let mut loaded = Vec::new();
+        for need in needs.list {
+            loaded.push(match need {
+                Need::Score { relation, model, options, is_direct } => {
+                    Loaded::Score { relation, model: self.model(&model).await?, options, is_direct }
+                }
+                Need::Info(info, model) => {
+                    let rows = info.rows(self, &model).await?;
+                    Loaded::Table(scan_batches(info.name(), rows.schema(), vec![rows])?)
+                }
+                Need::Files { path, options, scored_by } => {
+                    let hints = match scored_by.map(|position| &loaded[position]) {
+                        Some(Loaded::Score { relation, model, is_direct, .. }) => {
+                            hints_for(model, *relation, *is_direct)
+                        }
+                        _ => hints.clone(),
+                    };
+                    let name =
+                        path.trim_end_matches('/').rsplit('/').next().and_then(|file| file.split('.').next());
+                    Loaded::Table(scan(
+                        name.filter(|name| !name.is_empty()).unwrap_or("files"),
+                        self.table(&path, &options, hints).await?,
+                    )?)
+                }
+            });
+        }
+        let mut state = self.session.context.state();
+        state.register_relation_planner(Arc::new(Markers(loaded)))?;
+        loop {
+            match state.statement_to_plan(sql.clone()).await {
+                Ok(plan) => return Ok(plan),
+                Err(error) if respell(&mut sql, &error) => {}
+                Err(error) => return Err(self.explain(error)),
+            }
+        }
+    }
+
+    /// Plans a view again, so that it sees today's files and the current version of each model.
+    async fn refresh_view(&mut self, name: TableReference, hints: &ColumnHints) -> Result<()> {
+        let name = self.session.full_name(name);
+        let Some(definition) = self.session.settings().views.get(&name).cloned() else { return Ok(()) };
+        if self.fresh_views.insert(name)
+            && let LogicalPlan::Ddl(DdlStatement::CreateView(mut view)) =
+                Box::pin(self.plan(definition, hints)).await?
+        {
+            view.or_replace = true;
+            self.session
+                .context
+                .execute_logical_plan(LogicalPlan::Ddl(DdlStatement::CreateView(view)))
+                .await?;
+        }
+        Ok(())
+    }
+
+    fn explain(&self, error: DataFusionError) -> Error {
+        if let Some((missing, known)) = missing_column(&error) {
+            let mut hint = suggestion(missing, known.iter().copied());
+            if hint.is_empty() && !known.is_empty() {
+                hint = format!("; the columns are {}", known[..known.len().min(20)].join(", "));
+            }
+            return Error::input(format!("there is no column `{missing}`{hint}"));
+        }
+        let error = Error::from(error);
+        let message = error.to_string();
+        let quoted = |start: &str| {
+            message
+                .strip_prefix(start)?
+                .split('\'')
+                .next()
+                .map(|name| name.rsplit('.').next().unwrap_or(name))
+        };
+        match (quoted("table '"), quoted("table function '")) {
+            (Some(table), _) => {
+                let hint = Some(suggestion(table, self.session.table_names().iter().map(String::as_str)))
+                    .filter(|hint| !hint.is_empty());
+                Error::not_found(format!(
+                    "there is no table `{table}`{}",
+                    hint.as_deref().unwrap_or("; a path goes in single quotes")
+                ))
+            }
+            (_, Some(function)) => Error::input(format!(
+                "there is no table function `{function}`{}",
+                suggestion(function, function_names())
+            )),
+            _ => error,
+        }
+    }
+}
+
+fn missing_column(error: &DataFusionError) -> Option<(&str, Vec<&str>)> {
+    let DataFusionError::SchemaError(error, _) = error.find_root() else { return None };
+    let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else { return None };
+    let mut known: Vec<&str> = valid_fields.iter().map(|column| column.name()).collect();
+    // With the name there, it is the table that is wrong, and DataFusion's message says more.
+    if known.contains(&field.name()) {
+        return None;
+    }
+    known.sort_unstable();
+    known.dedup();
+    Some((field.name(), known))
+}
+
+/// If an unquoted name failed only by its case, quotes it as the table spells it. True if that changed anything.
+fn respell(sql: &mut Sql, error: &DataFusionError) -> bool {
+    struct Respell<'a> {
+        missing: &'a str,
+        candidates: Vec<&'a str>,
+        changed: bool,
+    }
+
+    impl VisitorMut for Respell<'_> {
+        type Break = ();
+
+        fn pre_visit_expr(&mut self, expression: &mut Expr) -> ControlFlow<()> {
+            let name = match expression {
+                Expr::Identifier(name) => Some(name),
+                Expr::CompoundIdentifier(parts) => parts.last_mut(),
+                _ => None,
+            };
+            if let Some(name) = name.filter(|name| {
+                name.quote_style.is_none() && name.value.to_lowercase() == self.missing.to_lowercase()
+            }) {
+                let exact = self.candidates.iter().find(|known| **known == name.value);
+                if let Some(spelling) =
+                    exact.or(self.candidates.first().filter(|_| self.candidates.len() == 1))
+                {
+                    (*name, self.changed) = (Ident::with_quote('"', *spelling), true);
+                }
+            }
+            ControlFlow::Continue(())
+        }
+    }
+
+    missing_column(error).is_some_and(|(missing, mut candidates)| {
+        candidates.retain(|known| known.to_lowercase() == missing.to_lowercase());
+        let mut visitor = Respell { missing, candidates, changed: false };
+        visit(sql, &mut visitor).is_continue() && visitor.changed
+    })
+}
+
+#[derive(Debug)]
+struct Markers(Vec<Loaded>);
+
+impl RelationPlanner for Markers {
+    fn plan_relation(
+        &self,
+        factor: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> PlanResult<RelationPlanning> {
+        let (arguments, alias) = match factor {
+            TableFactor::Table { name, args: Some(arguments), alias, .. } if name.to_string() == MARKER => {
+                (arguments.args, alias)
+            }
+            other => return Ok(RelationPlanning::Original(Box::new(other))),
+        };
+        let mut arguments = arguments.into_iter();
+        let position = arguments.next().and_then(|position| position.to_string().parse::<usize>().ok());
+        let plan = match (position.and_then(|position| self.0.get(position)), arguments.next()) {
+            (Some(Loaded::Table(plan)), _) => plan.clone(),
+            (
+                Some(Loaded::Score { relation, model, options, .. }),
+                Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Subquery(subquery)))),
+            ) => {
+                let input = context.plan(TableFactor::Derived {
+                    lateral: false,
+                    subquery,
+                    alias: None,
+                    sample: None,
+                })?;
+                relation.plan(model, input, options)?
+            }
+            _ => return plan_err!("{MARKER} is not a function"),
+        };
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))))
+    }
+}

@@ -1,0 +1,221 @@
+//! The way in: a session runs SQL, for the command line, the server and Rust programs alike.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::Schema;
+use datafusion::catalog::MemTable;
+use datafusion::common::TableReference;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::EmptyRecordBatchStream;
+use datafusion::prelude::SessionContext;
+use futures::{FutureExt, TryStreamExt};
+
+use super::execution::Execution;
+use super::statement::Sql;
+use super::{Access, Effects, Reply, Script, Statement};
+use crate::engine::{Engine, EngineOptions};
+use crate::extensions::extensions;
+use crate::files::{ReadOptions, WriteOptions};
+use crate::model::Warehouse;
+use crate::predict::with_scoring;
+use crate::storage::Location;
+use crate::{Error, Result};
+
+/// Where a [`Session`] runs its work and keeps its models. By default it is embedded, on every core,
+/// with models under `./models`.
+#[derive(Clone, Debug, Default)]
+pub struct SessionOptions {
+    pub(crate) engine: EngineOptions,
+    pub(crate) warehouse: Option<String>,
+    pub(crate) reading: ReadOptions,
+    pub(crate) writing: WriteOptions,
+}
+
+impl SessionOptions {
+    /// The folder or URL of the models that are known by a bare name.
+    pub fn with_warehouse(mut self, location: impl Into<String>) -> Self {
+        self.warehouse = Some(location.into());
+        self
+    }
+
+    /// Runs the work on the Ballista cluster at `df://HOST:PORT`.
+    pub fn with_scheduler(mut self, url: impl Into<String>) -> Self {
+        self.engine.scheduler = Some(url.into());
+        self
+    }
+
+    /// The number of worker threads.
+    pub fn with_threads(mut self, threads: usize) -> Self {
+        self.engine.threads = Some(threads);
+        self
+    }
+
+    /// The memory, in bytes, past which sorts and aggregates spill to disk.
+    pub fn with_memory_limit(mut self, bytes: usize) -> Self {
+        self.engine.memory_limit = Some(bytes);
+        self
+    }
+}
+
+/// What a session's statements change.
+#[derive(Clone, Default)]
+pub(crate) struct Settings {
+    pub(crate) reading: ReadOptions,
+    pub(crate) writing: WriteOptions,
+    /// Each view's `CREATE VIEW`, by its full name.
+    pub(super) views: HashMap<String, Sql>,
+    /// The version that this session last trained of each model.
+    pub(super) trained: HashMap<Location, u64>,
+}
+
+impl Settings {
+    pub(super) fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        if WriteOptions::NAMES.contains(&name) {
+            self.writing.set(name, value)
+        } else {
+            self.reading.set(name, value)
+        }
+    }
+}
+
+/// Runs dgp's SQL, one statement at a time, and keeps the tables and views that it defines.
+pub struct Session {
+    pub(crate) engine: Engine,
+    pub(crate) warehouse: Warehouse,
+    pub(crate) context: SessionContext,
+    pub(crate) access: Access,
+    /// Whether training is skipped when a version with the same query, options and files exists.
+    pub(crate) skips_unchanged: bool,
+    settings: Mutex<Settings>,
+}
+
+impl Session {
+    /// Starts the engine's threads. A cluster is not contacted until there is work for it.
+    pub async fn open(options: SessionOptions) -> Result<Self> {
+        let location = Location::parse(options.warehouse.as_deref().unwrap_or("models"))?;
+        let engine = Engine::start(options.engine, extensions()).await?;
+        dgp_math::internal::set_threads(engine.threads());
+        Ok(Self {
+            warehouse: Warehouse { location, runtime: Arc::clone(engine.runtime()) },
+            context: SessionContext::new_with_state(with_scoring(engine.state())),
+            engine,
+            access: Access::default(),
+            skips_unchanged: false,
+            settings: Mutex::new(Settings {
+                reading: options.reading,
+                writing: options.writing,
+                ..Default::default()
+            }),
+        })
+    }
+
+    /// Runs the statements in `sql`, and returns the last one's rows.
+    pub async fn sql(&self, sql: &str) -> Result<Vec<RecordBatch>> {
+        Ok(self.stream(sql, &[]).await?.try_collect().await?)
+    }
+
+    /// As [`Self::sql`], but the last statement's rows are computed as they are read. Each `$name` in
+    /// `sql` takes the value of that parameter, which stays text whatever it holds.
+    pub async fn stream(&self, sql: &str, parameters: &[(&str, &str)]) -> Result<SendableRecordBatchStream> {
+        let mut script = Script::new(sql)?;
+        if !parameters.is_empty() {
+            script = script.with_parameters(
+                &parameters.iter().map(|&(name, value)| (name.into(), value.into())).collect(),
+            )?;
+        }
+        let mut reply = Reply::Done(None);
+        for statement in script.statements()? {
+            if let Reply::Rows(mut earlier) = reply {
+                while earlier.try_next().await?.is_some() {}
+            }
+            reply = self.execute(statement).await?;
+        }
+        Ok(match reply {
+            Reply::Rows(rows) => rows,
+            Reply::Done(_) => Box::pin(EmptyRecordBatchStream::new(Arc::new(Schema::empty()))),
+        })
+    }
+
+    /// Makes rows in memory a table that SQL can name.
+    pub fn register_table(&self, name: &str, batches: Vec<RecordBatch>) -> Result<()> {
+        let schema = batches
+            .first()
+            .ok_or_else(|| Error::input(format!("the table `{name}` needs at least one batch")))?
+            .schema();
+        self.context.register_table(
+            TableReference::bare(name),
+            Arc::new(MemTable::try_new(schema, vec![batches])?),
+        )?;
+        Ok(())
+    }
+
+    /// Waits briefly for scratch files to be removed. Call it before the process exits.
+    pub async fn close(self) {
+        self.engine.shutdown().await;
+    }
+
+    pub(crate) async fn execute(&self, statement: Statement) -> Result<Reply> {
+        self.execute_recording(statement, &mut Effects::default()).await
+    }
+
+    pub(crate) async fn execute_recording(
+        &self,
+        statement: Statement,
+        effects: &mut Effects,
+    ) -> Result<Reply> {
+        Execution::new(self, &statement, effects)?.run(statement.kind).boxed().await
+    }
+
+    /// One version's row of `model_versions`, read without the engine.
+    pub(crate) async fn summary(&self, reference: &str) -> Result<RecordBatch> {
+        let model = Execution::near(self, None, &mut Effects::default()).model(reference).await?;
+        super::info::summary(&model)
+    }
+
+    pub(crate) fn settings(&self) -> MutexGuard<'_, Settings> {
+        self.settings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn full_name(&self, name: TableReference) -> String {
+        let config = self.context.copied_config();
+        name.resolve(&config.options().catalog.default_catalog, &config.options().catalog.default_schema)
+            .to_string()
+    }
+
+    pub(crate) fn table_names(&self) -> Vec<String> {
+        let config = self.context.copied_config();
+        let catalog = self.context.catalog(&config.options().catalog.default_catalog);
+        catalog
+            .and_then(|catalog| catalog.schema(&config.options().catalog.default_schema))
+            .map_or_else(Vec::new, |schema| schema.table_names())
+    }
+
+    /// The names of models, tables and columns, each with what it is.
+    pub(crate) async fn names_for_completion(&self) -> BTreeMap<String, &'static str> {
+        let mut names: BTreeMap<_, _> =
+            super::needs::function_names().map(|name| (name.to_string(), "function")).collect();
+        for (store, state) in self.warehouse.models().await.unwrap_or_default() {
+            if let Ok(model) = store.open(&state, crate::model::Selector::Latest).await {
+                let encoder = &model.manifest.profile.encoder;
+                let outputs = ["", "_std", "_lower", "_upper"]
+                    .map(|end| format!("predicted_{}{end}", encoder.target.name));
+                let inputs = encoder
+                    .features
+                    .iter()
+                    .map(|feature| feature.name.clone())
+                    .chain([encoder.target.name.clone()]);
+                names.extend(inputs.chain(outputs).map(|name| (name, "column")));
+            }
+            names.insert(store.name, "model");
+        }
+        for name in self.table_names() {
+            if let Ok(table) = self.context.table_provider(TableReference::bare(name.as_str())).await {
+                names.extend(table.schema().fields().iter().map(|field| (field.name().clone(), "column")));
+            }
+            names.insert(name, "table");
+        }
+        names
+    }
+}

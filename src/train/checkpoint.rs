@@ -1,0 +1,95 @@
+//! Lets a killed run go on where it was.
+//!
+//! Training is deterministic, so a checkpoint is just the likelihoods evaluated so far. The next run
+//! takes the same steps, and is given those answers instead of computing them.
+
+use std::time::{Duration, Instant};
+
+use datafusion::execution::runtime_env::RuntimeEnv;
+use dgp_math::internal::LikelihoodTotals;
+use object_store::ObjectStoreExt;
+use serde::{Deserialize, Serialize};
+
+use crate::storage::Location;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Answer {
+    /// The stage, the kernel and the logs of the hyperparameters.
+    pub(super) question: (String, String, Vec<f64>),
+    pub(super) rows: f64,
+    pub(super) jittered: f64,
+    /// The log likelihood and its gradient, unless an expert failed or a sum overflowed.
+    pub(super) outcome: Option<(f64, Vec<f64>)>,
+    pub(super) seconds: f64,
+}
+
+impl Answer {
+    pub(super) fn new(question: (String, String, Vec<f64>), totals: LikelihoodTotals, seconds: f64) -> Self {
+        let usable = totals.failed == 0.0
+            && totals.gradient.iter().chain([&totals.value]).all(|value| value.is_finite());
+        Self {
+            question,
+            rows: totals.rows,
+            jittered: totals.jittered,
+            outcome: usable.then_some((totals.value, totals.gradient)),
+            seconds,
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Content {
+    /// A hash of the rows, the options and the program's version.
+    input: String,
+    answers: Vec<Answer>,
+}
+
+pub(super) struct Checkpoint {
+    file: Location,
+    content: Content,
+    saved: Instant,
+}
+
+impl Checkpoint {
+    /// Reads `file`, unless it is missing, damaged or from other input.
+    pub(super) async fn open(runtime: &RuntimeEnv, file: Location, input: String) -> Self {
+        let found =
+            file.read(runtime).await.ok().and_then(|json| serde_json::from_slice::<Content>(&json).ok());
+        match &found {
+            Some(found) if found.input == input => {
+                log::info!("resuming from a checkpoint of {} evaluations", found.answers.len())
+            }
+            Some(_) => {
+                log::info!("the input has changed since the last checkpoint, so training starts afresh")
+            }
+            None => {}
+        }
+        let content =
+            found.filter(|found| found.input == input).unwrap_or(Content { input, answers: Vec::new() });
+        Self { file, content, saved: Instant::now() }
+    }
+
+    pub(super) fn recall(&self, question: &(String, String, Vec<f64>)) -> Option<Answer> {
+        self.content.answers.iter().find(|answer| answer.question == *question).cloned()
+    }
+
+    /// A checkpoint that cannot be written is no reason to stop training.
+    pub(super) async fn record(&mut self, runtime: &RuntimeEnv, answer: Answer) {
+        self.content.answers.push(answer);
+        if self.saved.elapsed() >= INTERVAL {
+            let json = serde_json::to_vec(&self.content).unwrap_or_default();
+            if let Err(error) = self.file.write(runtime, json.into()).await {
+                log::debug!("could not write a checkpoint: {error}");
+            }
+            self.saved = Instant::now();
+        }
+    }
+
+    pub(super) async fn remove(runtime: &RuntimeEnv, file: &Location) {
+        if let Ok(store) = file.store(runtime) {
+            store.delete(file.path()).await.ok();
+        }
+    }
+}

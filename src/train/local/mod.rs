@@ -1,0 +1,133 @@
+//! The default method: overlapping experts on neighbouring rows, with measured error bars.
+
+mod offer;
+mod tune;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{BinaryArray, Int64Array, RecordBatch};
+use datafusion::logical_expr::{ident, lit};
+use dgp_math::internal::{Combined, MOST_PARTS, Router};
+use dgp_math::{Hyperparameters, Posterior};
+
+use super::fit::Fitter;
+use super::rows::Sample;
+use super::{Run, Trained, on_a_thread};
+use crate::Result;
+use crate::model::{Blob, Calibration, ExpertFiles, Method, Parts, Residual};
+use crate::predict::{Scorer, points_schema, predictions};
+pub(crate) use offer::OfferRows;
+
+const EXPERT_ROWS: u64 = 1024;
+/// An expert holds this many times its own cell's rows. The overlap removes the seams.
+const OVERLAP: u64 = 4;
+/// How many of its nearest cells a row is offered to.
+const OFFERS: usize = 12;
+/// The numbers that the driver's sample may hold; with the next constant it bounds the driver's memory.
+const SAMPLE_NUMBERS: u64 = 1 << 23;
+const MOST_CELLS: u64 = 1 << 18;
+
+pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
+    let Run { runner, options, rows, folder, .. } = *run;
+    let by_count = options.experts.map(|experts| (OVERLAP * rows.count.div_ceil(experts)).min(rows.count));
+    let capacity = options.expert_rows.or(by_count).unwrap_or(super::knob("CAP", EXPERT_ROWS as f64) as u64);
+    options.check_expert_rows(capacity)?;
+    let fits_one = rows.count <= capacity && options.experts.is_none_or(|experts| experts == 1);
+    let most_sampled = SAMPLE_NUMBERS / (rows.dims as u64).max(8);
+    let cells = options
+        .experts
+        .unwrap_or((super::knob("OVERLAP", OVERLAP as f64) as u64 * rows.count).div_ceil(capacity));
+    let cells = if fits_one { 1 } else { cells.min(MOST_CELLS).min(most_sampled / 4) };
+    let held_below = if fits_one { 0 } else { rows.span(held_rows(rows.count, cells) as f64) };
+
+    let sample = rows.sample(runner, (32 * cells).max(16_384).min(most_sampled)).await?;
+    let fit = tune::tune(run, fitter, &sample, held_below, fits_one).await?;
+
+    fitter.progress.phase(60, "placing the experts");
+    let (points, scales) = (sample.expert(0..sample.len())?, fit.theta.length_scales().to_vec());
+    let router =
+        on_a_thread(move || Ok(Router::fit(points.x(), points.rows(), &scales, cells as usize))).await?;
+    if rows.count > router.cells() as u64 * capacity * MOST_PARTS as u64 {
+        log::warn!(
+            "the inputs repeat so much that each of the fullest cells keeps a sample of {} rows",
+            capacity * MOST_PARTS as u64
+        );
+    }
+    let router_file = Blob::write(runner.runtime(), folder, "router.bin", router.to_bytes()).await?;
+    let offers =
+        OfferRows { folder: folder.clone(), router: router_file.clone(), offers: OFFERS, keep_own: true };
+    let offers = rows.scan(runner).await?.step(offers)?;
+    let experts = ExpertFiles::write(
+        runner,
+        folder,
+        offers,
+        offer::pack(capacity, held_below),
+        router.cells(),
+        rows.packed_bytes(capacity),
+    )
+    .await?;
+    let parts = Parts {
+        method: Method::Local,
+        hyperparameters: (&fit.theta).into(),
+        experts,
+        expert_rows: capacity.min(rows.count),
+        tree: vec![router.cells()],
+        shared: vec![router_file],
+    };
+
+    fitter.progress.phase(75, "measuring the error bars");
+    let residuals = if fits_one {
+        left_out_residuals(&sample, &fit.theta)?
+    } else {
+        held_out_residuals(run, &parts, held_below).await?
+    };
+    let calibration = Calibration::measure(&residuals);
+    let metrics = (!residuals.is_empty())
+        .then(|| calibration.metrics(&residuals, run.profile.encoder.target.scale.spread()));
+    Ok(Trained { parts, fit, calibration: Some(calibration), metrics })
+}
+
+/// A tenth of the rows, or more of a small table. Among very many experts each held-out row costs
+/// factorisations of its own, so there are fewer.
+fn held_rows(rows: u64, cells: u64) -> u64 {
+    (rows / 10).clamp((rows / 5).min(500), if cells > 8192 { 2000 } else { 10_000 })
+}
+
+async fn held_out_residuals(run: &Run<'_>, parts: &Parts, held_below: i64) -> Result<Vec<Residual>> {
+    let held = run.rows.collect(run.runner, ident("key").lt(lit(held_below))).await?;
+    let (ids, points) = (0..held.len() as i64, (0..held.len()).map(|rank| held.point(rank)));
+    let points = RecordBatch::try_new(
+        points_schema(),
+        vec![Arc::new(Int64Array::from_iter_values(ids)), Arc::new(BinaryArray::from_iter_values(points))],
+    )?;
+    let scorer = Scorer { folder: run.folder.clone(), parts: parts.clone(), without_held: true };
+    let scored = run.runner.collect(scorer.score(run.runner.deal(&points).await?)?).await?;
+    Ok(predictions(scored.column(1))
+        .into_iter()
+        .enumerate()
+        .map(|(rank, prediction)| Residual { target: held.y(rank), prediction })
+        .collect())
+}
+
+/// A table that fits one expert needs to hold nothing out.
+fn left_out_residuals(all: &Sample, theta: &Hyperparameters) -> Result<Vec<Residual>> {
+    let (expert, noise) = (all.expert(0..all.len())?, theta.noise_std().powi(2));
+    let errors = Posterior::leave_one_out(&expert, theta)?;
+    // The expert scales its variance by its mean squared score, so the residuals must be scaled alike.
+    let scale = (errors.iter().map(|(error, variance)| error * error / variance).sum::<f64>() + 1.0)
+        / (errors.len() + 1) as f64;
+    let residual = |(&target, (error, variance)): (&f64, (f64, f64))| {
+        let latent = (variance - noise).max(0.0);
+        let unexplained = latent / theta.signal_std().powi(2);
+        Residual {
+            target,
+            prediction: Combined {
+                mean: target - error,
+                latent_variance: scale * latent,
+                noise_variance: scale * noise,
+                unexplained,
+            },
+        }
+    };
+    Ok(expert.y().iter().zip(errors).map(residual).collect())
+}

@@ -1,0 +1,74 @@
+//! Offers each training row to the cells nearest to it.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, Float64Array, Int64Array, UInt32Array};
+use datafusion::arrow::compute::take_arrays;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::logical_expr::{ident, lit};
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::dataflow::{Call, Port, Step, schema_of};
+use crate::model::Blob;
+use crate::predict::load_router;
+use crate::storage::Location;
+
+/// The aggregate that makes an expert of a cell's offers.
+pub(super) fn pack(capacity: u64, held_below: i64) -> Call {
+    let columns = ["point", "y", "distance", "key"].map(ident);
+    Call::gp(
+        "expert",
+        "gp_pack_nearest",
+        columns.into_iter().chain([lit(capacity as i64), lit(held_below)]).collect(),
+    )
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct OfferRows {
+    pub(super) folder: Location,
+    pub(super) router: Blob,
+    pub(super) offers: usize,
+    /// Whether a row's nearest cell must keep it.
+    pub(super) keep_own: bool,
+}
+
+impl Step for OfferRows {
+    const NAME: &str = "OfferRows";
+
+    fn schema(&self, _: &SchemaRef) -> SchemaRef {
+        use DataType::*;
+        schema_of([
+            ("key", Int64),
+            ("point", Binary),
+            ("y", Float64),
+            ("expert_id", Int64),
+            ("distance", Float64),
+        ])
+    }
+
+    async fn run(&self, port: &mut Port) -> Result<()> {
+        let router = load_router(&port.runtime, &self.folder, &self.router).await?;
+        let at_once = 8192 / self.offers;
+        while let Some(batch) = port.next().await? {
+            let points = batch.column(1).as_binary::<i32>();
+            for start in (0..batch.num_rows()).step_by(at_once) {
+                let (mut rows, mut cells, mut distances) = (Vec::new(), Vec::new(), Vec::new());
+                for row in start..batch.num_rows().min(start + at_once) {
+                    for (rank, near) in router.nearest(points.value(row), self.offers).iter().enumerate() {
+                        rows.push(row as u32);
+                        cells.push(near.cell as i64);
+                        distances.push(if rank == 0 && self.keep_own { -1.0 } else { near.squared_distance });
+                    }
+                }
+                let mut columns = take_arrays(batch.columns(), &UInt32Array::from(rows), None)?;
+                columns.extend([
+                    Arc::new(Int64Array::from(cells)) as _,
+                    Arc::new(Float64Array::from(distances)) as _,
+                ]);
+                port.emit(columns).await?;
+            }
+        }
+        Ok(())
+    }
+}

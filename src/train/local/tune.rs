@@ -1,0 +1,186 @@
+//! Finds the kernel and hyperparameters of `local`, at a cost that does not grow with the table.
+//!
+//! Random experts give rough length scales. Those say which rows are neighbours, and blocks of
+//! neighbours, which are what the model's experts look like, then refine them.
+
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::Int64Type;
+use datafusion::logical_expr::{ident, lit};
+use dgp_math::internal::Router;
+use dgp_math::{Expert, Hyperparameters, Kernel, Posterior};
+
+use super::offer::{OfferRows, pack};
+use crate::Result;
+use crate::model::Blob;
+use crate::train::fit::{Fit, Fitter, Stage, rescaled, usual_start};
+use crate::train::objective::Objective;
+use crate::train::options::Tree;
+use crate::train::rows::Sample;
+use crate::train::{Run, knob, on_a_thread};
+
+const RANDOM_EXPERTS: usize = 24;
+const RANDOM_ROWS: usize = 256;
+const BLOCKS: usize = 32;
+const BLOCK_ROWS: usize = 384;
+/// Random experts among the blocks, which keep the signal and the longest scales in view.
+const RANDOM_BLOCKS: usize = 4;
+
+pub(super) async fn tune(
+    run: &Run<'_>,
+    fitter: &mut Fitter<'_>,
+    sample: &Sample,
+    held_below: i64,
+    fits_one: bool,
+) -> Result<Fit> {
+    let tree = match &run.options.tree {
+        Tree::Levels(levels) => levels.as_slice(),
+        _ => &[],
+    };
+    let most_iterations = if run.rows.count > 2 { run.options.max_iterations } else { 0 };
+    let usable = (0..sample.len()).take_while(|&rank| sample.key(rank) >= held_below).count();
+    let mut tuner = Tuner { run, fitter, sample, usable, held_below, fits_one, tree, most_iterations };
+    let kernels = run.kernels();
+    let mut theta = run.start_with(if kernels.len() > 1 { Kernel::Matern32 } else { kernels[0] })?;
+
+    if run.start.is_none() && most_iterations > 0 {
+        tuner.fitter.progress.phase(10, "fitting a sample");
+        let random = tuner.random_experts(knob("RE", RANDOM_EXPERTS as f64) as usize, RANDOM_ROWS)?;
+        theta = tuner.fit("sample", &random, &theta, 100, knob("TOL0", 3e-3), true).await?.theta;
+        tuner.fitter.progress.phase(20, "refining on neighbours");
+        let blocks = tuner.blocks(&theta).await?;
+        theta = tuner.fit("refine 1", &blocks, &theta, 100, knob("TOL1", 2e-3), !fits_one).await?.theta;
+    }
+    let mut blocks = tuner.blocks(&theta).await?;
+    if kernels.len() > 1 && most_iterations > 0 {
+        tuner.fitter.progress.phase(30, "choosing the kernel");
+        theta = tuner.choose_kernel(&blocks, &theta, &kernels).await?;
+        blocks = tuner.blocks(&theta).await?;
+    }
+    tuner.fitter.progress.phase(45, "refining on neighbours");
+    tuner.fit("refine 2", &blocks, &theta, 100, knob("TOL2", 5e-4), false).await
+}
+
+struct Tuner<'a, 'b> {
+    run: &'a Run<'a>,
+    fitter: &'a mut Fitter<'b>,
+    sample: &'a Sample,
+    /// How many of the sample's first rows are not held out.
+    usable: usize,
+    held_below: i64,
+    fits_one: bool,
+    tree: &'a [usize],
+    most_iterations: u64,
+}
+
+impl Tuner<'_, '_> {
+    async fn fit(
+        &mut self,
+        name: &str,
+        experts: &[Expert],
+        start: &Hyperparameters,
+        iterations: u64,
+        tolerance: f64,
+        probe: bool,
+    ) -> Result<Fit> {
+        let objective = Objective::held(experts)?;
+        let stage = Stage {
+            name,
+            objective: &objective,
+            tree: self.tree,
+            iterations: iterations.min(self.most_iterations),
+            tolerance,
+            with_prior: true,
+        };
+        let start = if probe { self.fitter.probe(stage, start.clone()).await? } else { start.clone() };
+        self.fitter.fit(stage, &start).await
+    }
+
+    fn random_experts(&self, most: usize, rows: usize) -> Result<Vec<Expert>> {
+        let count = (self.usable / rows).clamp(1, most);
+        (0..count).map(|expert| self.sample.expert((expert..self.usable).step_by(count).take(rows))).collect()
+    }
+
+    /// The nearest neighbours of some random rows, with a few random experts spread among them.
+    async fn blocks(&self, theta: &Hyperparameters) -> Result<Vec<Expert>> {
+        let Run { runner, rows, .. } = *self.run;
+        let block_rows = knob("BR", BLOCK_ROWS as f64) as usize;
+        if self.fits_one || self.usable <= block_rows {
+            return Ok(vec![self.sample.expert(0..self.usable)?]);
+        }
+        let count = (rows.count as usize).div_ceil(block_rows).min(knob("BLOCKS", BLOCKS as f64) as usize);
+        let (seeds, folder) = (self.sample.expert(0..count)?, runner.scratch());
+        let router = Router::fit(seeds.x(), count, theta.length_scales(), count);
+        let router = Blob::write(runner.runtime(), &folder, "seeds.bin", router.to_bytes()).await?;
+        // In a large table a row is near one seed at most.
+        let offers = if rows.count > 100_000 { 1 } else { 3 };
+        let flow = (rows.scan(runner).await?.filter(ident("key").gt_eq(lit(self.held_below)))?)
+            .step(OfferRows { folder, router, offers, keep_own: false })?
+            .group_by(&[("expert_id", ident("expert_id"))], &[pack(block_rows as u64, 0)])?;
+        let found = runner.collect(flow).await?;
+        let mut packed: Vec<_> = found
+            .column(0)
+            .as_primitive::<Int64Type>()
+            .iter()
+            .zip(found.column(1).as_binary::<i64>())
+            .collect();
+        packed.sort_unstable();
+        let mut blocks = Vec::new();
+        for bytes in packed.into_iter().filter_map(|(_, bytes)| bytes) {
+            blocks.extend(Expert::read_all(bytes)?);
+        }
+        let random = (count * knob("RB", RANDOM_BLOCKS as f64) as usize).div_ceil(BLOCKS);
+        if random > 0 {
+            blocks.extend(self.random_experts(random, block_rows)?);
+        }
+        Ok(blocks)
+    }
+
+    /// Fits each kernel briefly on a third of the blocks, and keeps the one that predicts best in all.
+    async fn choose_kernel(
+        &mut self,
+        blocks: &[Expert],
+        theta: &Hyperparameters,
+        kernels: &[Kernel],
+    ) -> Result<Hyperparameters> {
+        let few: Vec<Expert> =
+            blocks.iter().step_by(if blocks.len() > 12 { 3 } else { 1 }).cloned().collect();
+        let mut best = (f64::INFINITY, theta.clone());
+        for &kernel in kernels {
+            let start = rescaled(theta, kernel, usual_scale(kernel) / usual_scale(theta.kernel()))?;
+            let fit = self
+                .fit(&format!("kernel {}", kernel.name()), &few, &start, 100, knob("TOLK", 5e-3), false)
+                .await?;
+            let (all, fitted) = (blocks.to_vec(), fit.theta.clone());
+            let loss = on_a_thread(move || left_out_loss(&all, &fitted)).await?;
+            log::debug!("{} loss {loss} cost {} {:?}", kernel.name(), fit.cost, fit.theta);
+            if loss < best.0 {
+                best = (loss, fit.theta);
+            }
+        }
+        let _ = usual_start;
+        Ok(best.1)
+    }
+}
+
+/// A rougher kernel needs longer length scales to describe the same data.
+fn usual_scale(kernel: Kernel) -> f64 {
+    match kernel {
+        Kernel::SquaredExponential => 0.4,
+        Kernel::Matern52 => 0.65,
+        Kernel::Matern12 => 3.0,
+        _ => 1.0,
+    }
+}
+
+/// The log of the root mean squared leave-one-out error, averaged over the blocks.
+fn left_out_loss(blocks: &[Expert], theta: &Hyperparameters) -> Result<f64> {
+    let (mut loss, mut rows) = (0.0, 0.0);
+    for block in blocks {
+        let errors = Posterior::leave_one_out(block, theta)?;
+        let count = errors.len() as f64;
+        loss +=
+            0.5 * count * (errors.iter().map(|(error, _)| error * error).sum::<f64>() / count + 1e-12).ln();
+        rows += count;
+    }
+    Ok(loss / rows)
+}

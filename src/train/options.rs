@@ -1,0 +1,227 @@
+//! Training options: as given by flags or by SQL's `OPTIONS`, and as checked.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use clap::ValueEnum;
+use dgp_math::Kernel;
+use dgp_math::internal::LARGE_ROWS;
+
+use crate::error::suggestion;
+use crate::model::Method;
+use crate::storage::Location;
+use crate::{Error, Result};
+
+const MOST_INDUCING_INPUTS: u64 = 4096;
+const MOST_TREE_LEVELS: usize = 32;
+
+/// Each option's values by name, with underscores. Only lists have several.
+#[derive(Clone, Debug, Default, serde::Serialize)]
+pub(crate) struct GivenOptions(BTreeMap<String, Vec<String>>);
+
+impl GivenOptions {
+    const NAMES: &[&str] = &[
+        "target",
+        "features",
+        "exclude",
+        "method",
+        "kernel",
+        "experts",
+        "expert_rows",
+        "tree",
+        "seed",
+        "hyperparameters",
+        "max_iterations",
+        "warm_start",
+        "promote",
+    ];
+
+    pub(crate) fn insert(&mut self, name: &str, values: Vec<String>) -> Result<()> {
+        if !Self::NAMES.contains(&name) {
+            let mut hint = suggestion(name, Self::NAMES.iter().copied());
+            if hint.is_empty() {
+                hint = format!("; the options are {}", Self::NAMES.join(", "));
+            }
+            return Err(Error::input(format!("unknown option `{name}`{hint}")));
+        }
+        match self.0.insert(name.to_string(), values) {
+            Some(_) => Err(Error::input(format!("the option `{name}` is given twice"))),
+            None => Ok(()),
+        }
+    }
+
+    fn list(&self, name: &str) -> Vec<String> {
+        self.0.get(name).cloned().unwrap_or_default()
+    }
+
+    fn read<T>(
+        &self,
+        name: &str,
+        expected: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let Some(value) = self.0.get(name).map(|values| values.join(",")) else { return Ok(None) };
+        let hint = || {
+            suggestion(
+                &value,
+                expected.split([',', ' ']).filter(|word| word.len() > 2 && expected.contains(", ")),
+            )
+        };
+        parse(&value).map(Some).ok_or_else(|| {
+            Error::input(format!("{} must be {expected}, not `{value}`{}", spelt(name), hint()))
+        })
+    }
+
+    fn parsed<T: FromStr>(&self, name: &str, expected: &str) -> Result<Option<T>> {
+        self.read(name, expected, |value| value.trim().to_lowercase().parse().ok())
+    }
+
+    fn count(&self, name: &str) -> Result<Option<u64>> {
+        self.read(name, "a whole number from 1", |value| {
+            value.trim().parse().ok().filter(|count| (1..1 << 40).contains(count))
+        })
+    }
+}
+
+/// An option as SQL and the command line spell it.
+pub(super) fn spelt(name: &str) -> String {
+    format!("`{name}` (--{})", name.replace('_', "-"))
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Tree {
+    /// One level, in which each partition sums its own experts.
+    Flat,
+    /// The fastest of a few.
+    Auto,
+    Levels(Vec<usize>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct TrainOptions {
+    pub(crate) given: GivenOptions,
+    pub(crate) target: String,
+    pub(crate) features: Vec<String>,
+    pub(crate) exclude: Vec<String>,
+    pub(super) method: Method,
+    /// `None` where it is to be chosen, or taken from the starting hyperparameters.
+    pub(super) kernel: Option<Kernel>,
+    pub(super) choose_kernel: bool,
+    pub(super) experts: Option<u64>,
+    pub(super) expert_rows: Option<u64>,
+    pub(super) tree: Tree,
+    pub(super) seed: i64,
+    pub(crate) hyperparameters: Option<Location>,
+    pub(super) max_iterations: u64,
+    pub(crate) warm_start: bool,
+    pub(crate) promote: bool,
+}
+
+impl TrainOptions {
+    pub(crate) fn check(given: GivenOptions) -> Result<Self> {
+        let target = given.0.get("target").and_then(|values| <[String; 1]>::try_from(values.clone()).ok());
+        let [target] = target.ok_or_else(|| {
+            Error::input("name the one column to predict, as in OPTIONS (target = 'price')")
+        })?;
+        let methods = "local, rbcm, bcm, gpoe, poe, grbcm, exact, sod or fitc";
+        let method =
+            given.read("method", methods, |value| Method::from_str(value, true).ok())?.unwrap_or_default();
+        let kernel = given.read("kernel", "auto, se, matern12, matern32 or matern52", |value| match value
+            .parse()
+        {
+            Ok(kernel) => Some(Some(kernel)),
+            Err(_) => value.eq_ignore_ascii_case("auto").then_some(None),
+        })?;
+        let tree = given.read("tree", "`auto` or fan-outs such as 16,16,16", |value| {
+            let levels: Option<Vec<usize>> =
+                value.split(',').map(|level| level.trim().parse().ok().filter(|&level| level > 0)).collect();
+            let levels = levels.filter(|levels| levels.len() <= MOST_TREE_LEVELS).map(Tree::Levels);
+            levels.or(value.eq_ignore_ascii_case("auto").then_some(Tree::Auto))
+        })?;
+        let seed = given.read("seed", "a whole number", |value| {
+            value.parse().ok().or(value.parse::<u64>().ok().map(u64::cast_signed))
+        })?;
+        let options = Self {
+            target,
+            features: given.list("features"),
+            exclude: given.list("exclude"),
+            method,
+            kernel: kernel.flatten(),
+            choose_kernel: kernel.map_or(method == Method::Local, |kernel| kernel.is_none()),
+            experts: given.count("experts")?,
+            expert_rows: given.count("expert_rows")?,
+            tree: tree.unwrap_or(Tree::Flat),
+            seed: seed.unwrap_or(0),
+            hyperparameters: given
+                .list("hyperparameters")
+                .first()
+                .map(|path| Location::parse(path))
+                .transpose()?,
+            max_iterations: given.parsed("max_iterations", "a whole number from 0")?.unwrap_or(100),
+            warm_start: given.parsed("warm_start", "true or false")?.unwrap_or(false),
+            promote: given.parsed("promote", "true or false")?.unwrap_or(true),
+            given,
+        };
+        options.check_together()?;
+        Ok(options)
+    }
+
+    fn check_together(&self) -> Result<()> {
+        let either = |a: &str, b: &str| {
+            Err(Error::input(format!("give either {} or {}, not both", spelt(a), spelt(b))))
+        };
+        if self.experts.is_some() && self.expert_rows.is_some() {
+            return either("experts", "expert_rows");
+        }
+        if self.warm_start && self.hyperparameters.is_some() {
+            return either("warm_start", "hyperparameters");
+        }
+        if self.method == Method::Exact
+            && (self.experts.is_some_and(|experts| experts > 1) || self.expert_rows.is_some())
+        {
+            return Err(Error::input(
+                "the method `exact` is one expert with every row; drop --experts and --expert-rows, or use `sod`",
+            ));
+        }
+        self.expert_rows.map_or(Ok(()), |rows| self.check_expert_rows(rows))?;
+        self.experts
+            .filter(|_| self.method != Method::Local)
+            .map_or(Ok(()), |experts| self.check_tree(experts))
+    }
+
+    pub(super) fn check_expert_rows(&self, rows: u64) -> Result<()> {
+        let limit = match self.method {
+            Method::Local => LARGE_ROWS as u64,
+            Method::Fitc => MOST_INDUCING_INPUTS,
+            _ => u64::MAX,
+        };
+        if rows <= limit {
+            return Ok(());
+        }
+        Err(Error::input(format!(
+            "for `{}`, {} is at most {limit}, not {rows}",
+            self.method,
+            spelt("expert_rows")
+        )))
+    }
+
+    /// How many experts the tree has room for, if it was spelt out.
+    pub(super) fn tree_leaves(&self) -> Option<u64> {
+        match &self.tree {
+            Tree::Levels(levels) => {
+                Some(levels.iter().fold(1, |leaves: u64, &fan_out| leaves.saturating_mul(fan_out as u64)))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn check_tree(&self, experts: u64) -> Result<()> {
+        match self.tree_leaves().filter(|&leaves| leaves < experts) {
+            Some(leaves) => Err(Error::input(format!(
+                "the tree {} has room for {leaves} experts, but there are {experts}; widen --tree or add a level",
+                self.given.list("tree").join(",")
+            ))),
+            None => Ok(()),
+        }
+    }
+}
