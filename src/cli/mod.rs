@@ -6,16 +6,17 @@ mod commands;
 mod logging;
 mod pipeline;
 mod print;
+mod shell;
 mod signals;
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
 use crate::extensions::extensions;
 use crate::{ErrorKind, Result, Session};
-use arguments::{Cli, Command};
+use arguments::{Cli, Command, SqlArgs};
 use commands::Console;
 
 /// Planning recurses through a statement, whose depth has limits to match.
@@ -86,6 +87,9 @@ async fn with_session(console: Console<'_>, command: Command) -> Result<()> {
         Command::Predict(arguments) => until_stopped(console.predict(arguments)).await,
         Command::Evaluate(arguments) => until_stopped(console.evaluate(arguments)).await,
         Command::Models(command) => until_stopped(console.models(command)).await,
+        Command::Sql(SqlArgs { command: None, file: None }) if std::io::stdin().is_terminal() => {
+            shell::run(console).await
+        }
         Command::Sql(arguments) => until_stopped(console.sql(arguments)).await,
         Command::Run(arguments) => pipeline::run(console, arguments).await,
         Command::Scheduler(_) | Command::Executor(_) | Command::Completions { .. } | Command::Man => {
