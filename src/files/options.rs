@@ -181,6 +181,12 @@ pub(super) enum Role {
 }
 
 impl ColumnHints {
+    /// Says that these columns matter too.
+    pub(crate) fn add_used(&mut self, columns: &[String]) {
+        self.unused.retain(|unused| !is_among(unused, columns, &[]));
+        self.used.iter_mut().for_each(|used| used.extend_from_slice(columns));
+    }
+
     pub(super) fn role(&self, column: &str, columns: &[&str]) -> Role {
         let among = |names: &[String]| is_among(column, names, columns);
         if among(&self.text) {

@@ -67,6 +67,7 @@ impl Execution<'_> {
     /// `hints` are for the files that feed no scoring.
     pub(super) async fn plan(&mut self, mut sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {
         let needs = Needs::mark(&mut sql)?;
+        let named = named_columns(&mut sql);
         for name in needs.tables {
             if let Ok(name) = object_name_to_table_reference(name, true) {
                 self.refresh_view(name, hints).await?;
@@ -83,12 +84,13 @@ impl Execution<'_> {
                     Loaded::Table(scan_batches(info.name(), rows.schema(), vec![rows])?)
                 }
                 Need::Files { path, options, scored_by } => {
-                    let hints = match scored_by.map(|position| &loaded[position]) {
+                    let mut hints = match scored_by.map(|position| &loaded[position]) {
                         Some(Loaded::Score { relation, model, is_direct, .. }) => {
                             hints_for(model, *relation, *is_direct)
                         }
                         _ => hints.clone(),
                     };
+                    hints.add_used(&named);
                     let name =
                         path.trim_end_matches('/').rsplit('/').next().and_then(|file| file.split('.').next());
                     Loaded::Table(scan(
@@ -161,6 +163,32 @@ impl Execution<'_> {
     }
 }
 
+/// The columns that the statement's expressions name. These need their types, or dates would compare as text.
+fn named_columns(sql: &mut Sql) -> Vec<String> {
+    struct Named(Vec<String>);
+
+    impl VisitorMut for Named {
+        type Break = ();
+
+        fn pre_visit_expr(&mut self, expression: &mut Expr) -> ControlFlow<()> {
+            self.0.extend(column_name(expression).map(|name| name.value.clone()));
+            ControlFlow::Continue(())
+        }
+    }
+
+    let mut named = Named(Vec::new());
+    let _ = visit(sql, &mut named);
+    named.0
+}
+
+fn column_name(expression: &mut Expr) -> Option<&mut Ident> {
+    match expression {
+        Expr::Identifier(name) => Some(name),
+        Expr::CompoundIdentifier(parts) => parts.last_mut(),
+        _ => None,
+    }
+}
+
 fn missing_column(error: &DataFusionError) -> Option<(&str, Vec<&str>)> {
     let DataFusionError::SchemaError(error, _) = error.find_root() else { return None };
     let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else { return None };
@@ -186,12 +214,7 @@ fn respell(sql: &mut Sql, error: &DataFusionError) -> bool {
         type Break = ();
 
         fn pre_visit_expr(&mut self, expression: &mut Expr) -> ControlFlow<()> {
-            let name = match expression {
-                Expr::Identifier(name) => Some(name),
-                Expr::CompoundIdentifier(parts) => parts.last_mut(),
-                _ => None,
-            };
-            if let Some(name) = name.filter(|name| {
+            if let Some(name) = column_name(expression).filter(|name| {
                 name.quote_style.is_none() && name.value.to_lowercase() == self.missing.to_lowercase()
             }) {
                 let exact = self.candidates.iter().find(|known| **known == name.value);
