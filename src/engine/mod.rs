@@ -7,6 +7,7 @@ mod session;
 mod workers;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use datafusion::arrow::array::{RecordBatch, UInt64Array};
@@ -18,7 +19,6 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::SessionConfig;
 use futures::StreamExt;
-use tokio_util::task::TaskTracker;
 
 use crate::error::Result;
 use crate::storage::Location;
@@ -41,7 +41,7 @@ struct Shared {
     threads: usize,
     memory_limit: usize,
     cluster: Option<Arc<Client>>,
-    removals: TaskTracker,
+    cleaning: Arc<scratch::Cleaning>,
 }
 
 impl Engine {
@@ -62,7 +62,7 @@ impl Engine {
             threads,
             memory_limit,
             cluster,
-            removals: TaskTracker::new(),
+            cleaning: Arc::default(),
         })))
     }
 
@@ -113,6 +113,7 @@ impl Engine {
         let mut output = RecordBatchReceiverStream::builder(plan.schema(), 2);
         let sender = output.tx();
         let engine = self.clone();
+        engine.0.cleaning.unfinished_plans.fetch_add(1, Ordering::Relaxed);
         let work = async move {
             let mut batches = match &engine.0.cluster {
                 Some(cluster) => distribute(cluster, plan, context).await?,
@@ -120,9 +121,10 @@ impl Engine {
             };
             while let Some(batch) = batches.next().await {
                 if sender.send(Ok(batch?)).await.is_err() {
-                    break;
+                    return Ok(());
                 }
             }
+            engine.0.cleaning.unfinished_plans.fetch_sub(1, Ordering::Relaxed);
             Ok(())
         };
         output.spawn_on(work, self.0.workers.handle());
@@ -133,7 +135,7 @@ impl Engine {
     pub(crate) fn scratch(&self, near: &Location) -> Scratch {
         let folder =
             if self.is_cluster() { scratch::shared_folder(near) } else { scratch::temporary_folder(near) };
-        Scratch::new(folder, Arc::clone(self.runtime()), self.0.removals.clone())
+        Scratch::new(folder, Arc::clone(self.runtime()), Arc::clone(&self.0.cleaning))
     }
 
     /// Removes the scratch folders that killed runs left, temporary or below `near`, and counts them.
@@ -144,8 +146,8 @@ impl Engine {
     /// Waits briefly for the removal of dropped scratch folders. Jobs need no wait: the scheduler cancels
     /// one as soon as its stream or its connection closes.
     pub(crate) async fn shutdown(&self) {
-        self.0.removals.close();
-        if tokio::time::timeout(SHUTDOWN_WAIT, self.0.removals.wait()).await.is_err() {
+        self.0.cleaning.removals.close();
+        if tokio::time::timeout(SHUTDOWN_WAIT, self.0.cleaning.removals.wait()).await.is_err() {
             log::warn!("some scratch files are left; `dgp models prune` removes them");
         }
     }

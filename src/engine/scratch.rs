@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::fs::DirBuilder;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use datafusion::execution::runtime_env::RuntimeEnv;
-use tokio::task::JoinHandle;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
@@ -19,17 +19,25 @@ const NAME_PREFIX: &str = "dgp-scratch-";
 /// Gives the cancelled tasks of a failed run time to stop writing.
 const SETTLING: Duration = Duration::from_millis(300);
 
-/// A folder that is created when first asked for, and removed when this is removed or dropped.
+/// What an engine's scratch folders share.
+#[derive(Default)]
+pub(super) struct Cleaning {
+    pub(super) removals: TaskTracker,
+    /// Plans that are running, failed or were cancelled, and so may still write.
+    pub(super) unfinished_plans: AtomicUsize,
+}
+
+/// A folder that is created when first asked for, and removed when this is dropped.
 pub(crate) struct Scratch {
     folder: Location,
     runtime: Arc<RuntimeEnv>,
-    removals: TaskTracker,
+    cleaning: Arc<Cleaning>,
     lease: OnceLock<Option<Lease>>,
 }
 
 impl Scratch {
-    pub(super) fn new(folder: Location, runtime: Arc<RuntimeEnv>, removals: TaskTracker) -> Self {
-        Self { folder, runtime, removals, lease: OnceLock::new() }
+    pub(super) fn new(folder: Location, runtime: Arc<RuntimeEnv>, cleaning: Arc<Cleaning>) -> Self {
+        Self { folder, runtime, cleaning, lease: OnceLock::new() }
     }
 
     pub(crate) fn location(&self) -> &Location {
@@ -40,33 +48,24 @@ impl Scratch {
         });
         &self.folder
     }
-
-    pub(crate) async fn remove(mut self) {
-        if let Some(removal) = self.start_removal(Duration::ZERO) {
-            removal.await.ok();
-        }
-    }
-
-    fn start_removal(&mut self, delay: Duration) -> Option<JoinHandle<()>> {
-        let lease = self.lease.take()??;
-        let (folder, runtime) = (self.folder.clone(), Arc::clone(&self.runtime));
-        let removal = async move {
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
-            }
-            // Without the lease, executors can no longer write to a shared disk.
-            lease.release().await;
-            if let Err(error) = remove_folder(&runtime, &folder).await {
-                log::warn!("scratch files are left in {folder}, which `dgp models prune` removes: {error}");
-            }
-        };
-        Some(self.removals.spawn_on(removal, background()))
-    }
 }
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        self.start_removal(SETTLING);
+        let Some(lease) = self.lease.take().flatten() else { return };
+        let (folder, runtime) = (self.folder.clone(), Arc::clone(&self.runtime));
+        let may_be_written = self.cleaning.unfinished_plans.load(Ordering::Relaxed) > 0;
+        let removal = async move {
+            // Without the lease, executors can no longer write to a shared disk.
+            lease.release().await;
+            if may_be_written {
+                tokio::time::sleep(SETTLING).await;
+            }
+            if let Err(error) = remove_folder(&runtime, &folder).await {
+                log::warn!("scratch files are left in {folder}, which `dgp models prune` removes: {error}");
+            }
+        };
+        self.cleaning.removals.spawn_on(removal, background());
     }
 }
 

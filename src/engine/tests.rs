@@ -40,7 +40,7 @@ async fn scratch_is_made_on_demand_and_goes_when_dropped() {
 async fn pruning_takes_abandoned_scratch_only() {
     let (engine, temporary) = (embedded().await, tempfile::tempdir().unwrap());
     let near = Location::local(temporary.path()).unwrap();
-    let live = Scratch::new(scratch::shared_folder(&near), Arc::clone(engine.runtime()), TaskTracker::new());
+    let live = Scratch::new(scratch::shared_folder(&near), Arc::clone(engine.runtime()), Arc::default());
     let files = [
         live.location().join("part"),
         scratch::shared_folder(&near).join("part"),

@@ -4,8 +4,8 @@ use tokio::runtime::{Builder, Handle, Runtime};
 
 use crate::error::{Error, Result};
 
-/// Plans and expressions are walked recursively.
-const STACK_BYTES: usize = 16 << 20;
+/// Plans and expressions are walked recursively. Only the pages that are used take memory.
+const STACK_BYTES: usize = 256 << 20;
 
 /// A tokio runtime that can be dropped anywhere, which ends its tasks at their next `await`.
 pub(super) struct Workers {

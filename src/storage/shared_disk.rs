@@ -26,6 +26,18 @@ pub(crate) struct SharedDisk {
 }
 
 impl SharedDisk {
+    /// Checks that this machine has the file that the driver listed, and not another of the same name.
+    pub(crate) fn require_file(listed: &ObjectMeta) -> crate::Result<()> {
+        let path = format!("/{}", listed.location);
+        match std::fs::metadata(&path) {
+            Ok(found) if found.len() == listed.size => Ok(()),
+            Ok(_) => Err(Error::failed(format!(
+                "an executor sees another {path} than the driver did; the file has changed, or the disk is not shared"
+            ))),
+            Err(_) => Err(*unseen(&listed.location)),
+        }
+    }
+
     fn require_lease(&self, path: &Path) -> Result<()> {
         let file = self.disk.path_to_filesystem(path)?;
         if file.ancestors().skip(1).any(|folder| folder.join(Lease::FILE).exists()) {

@@ -127,7 +127,11 @@ impl Client {
                 Err(Error::failed(format!("the cluster lost the job {MAX_ATTEMPTS} times: {why}")).into())
             }
             Err(Setback::Unsuitable(why)) => {
-                let level = if portable::reads_files(&plan) { log::Level::Warn } else { log::Level::Debug };
+                let level = if portable::may_be_large(&plan, &self.codec) {
+                    log::Level::Warn
+                } else {
+                    log::Level::Debug
+                };
                 log::log!(level, "this query runs here and not on the cluster: {why}");
                 execute_stream(plan, context)
             }

@@ -7,7 +7,8 @@ use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{
-    AsExecutionPlan, ComposedPhysicalExtensionCodec, PhysicalExtensionCodec, PhysicalProtoConverterExtension,
+    AsExecutionPlan, ComposedPhysicalExtensionCodec, DefaultPhysicalProtoConverter, PhysicalExtensionCodec,
+    PhysicalProtoConverterExtension,
 };
 use datafusion_proto::protobuf::PhysicalPlanNode;
 use prost::Message;
@@ -18,13 +19,21 @@ use crate::engine::Extensions;
 /// is no longer looked up by its name.
 #[derive(Debug)]
 pub(super) struct PlanCodec {
+    ours: Arc<dyn PhysicalExtensionCodec>,
     operators: ComposedPhysicalExtensionCodec,
 }
 
 impl PlanCodec {
     pub(super) fn new(extensions: &Extensions) -> Self {
         let ballista = Arc::new(BallistaPhysicalExtensionCodec::default());
-        Self { operators: ComposedPhysicalExtensionCodec::new(vec![Arc::clone(&extensions.codec), ballista]) }
+        Self {
+            ours: Arc::clone(&extensions.codec),
+            operators: ComposedPhysicalExtensionCodec::new(vec![Arc::clone(&extensions.codec), ballista]),
+        }
+    }
+
+    pub(super) fn is_ours(&self, node: &Arc<dyn ExecutionPlan>) -> bool {
+        self.ours.try_encode(Arc::clone(node), &mut Vec::new(), &DefaultPhysicalProtoConverter {}).is_ok()
     }
 
     pub(super) fn encode(&self, plan: Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {

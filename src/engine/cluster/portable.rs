@@ -8,6 +8,7 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::empty::EmptyExec;
@@ -15,6 +16,7 @@ use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use object_store::ObjectMeta;
 
 use super::codec::PlanCodec;
 
@@ -39,20 +41,27 @@ pub(super) fn encode(plan: &Plan, codec: &PlanCodec) -> Result<Vec<u8>, String> 
     }
 }
 
-/// Whether the plan scans files, and so may be large enough for the user to care where it runs.
-pub(super) fn reads_files(plan: &Plan) -> bool {
-    nodes(plan).into_iter().any(has_source::<FileScanConfig>)
+/// Whether the plan scans files or uses a model, and so may be large enough for the user to care where it runs.
+pub(super) fn may_be_large(plan: &Plan, codec: &PlanCodec) -> bool {
+    nodes(plan).into_iter().any(|node| source::<FileScanConfig>(node).is_some() || codec.is_ours(node))
+}
+
+/// The files on a local disk that the plan scans.
+pub(super) fn local_files(plan: &Plan) -> impl Iterator<Item = &ObjectMeta> {
+    let scans = nodes(plan).into_iter().filter_map(source::<FileScanConfig>);
+    scans
+        .filter(|scan| scan.object_store_url == ObjectStoreUrl::local_filesystem())
+        .flat_map(|scan| scan.file_groups.iter().flat_map(|group| group.iter()))
+        .map(|file| &file.object_meta)
 }
 
 fn nodes(plan: &Plan) -> Vec<&Plan> {
     std::iter::once(plan).chain(plan.children().into_iter().flat_map(nodes)).collect()
 }
 
-fn has_source<T: 'static>(node: &Plan) -> bool {
-    node.downcast_ref::<DataSourceExec>().is_some_and(|scan| {
-        let source: &dyn std::any::Any = scan.data_source().as_ref();
-        source.is::<T>()
-    })
+fn source<T: 'static>(node: &Plan) -> Option<&T> {
+    let source: &dyn std::any::Any = node.downcast_ref::<DataSourceExec>()?.data_source().as_ref();
+    source.downcast_ref()
 }
 
 fn obstacle(node: &Plan) -> Option<&'static str> {
@@ -84,7 +93,7 @@ fn repair(node: Plan) -> Transformed<Plan> {
     }
     match node.fetch() {
         // The scheduler forgets the limit when it cuts a memory table into tasks.
-        Some(rows) if has_source::<MemorySourceConfig>(&node) => {
+        Some(rows) if source::<MemorySourceConfig>(&node).is_some() => {
             Transformed::yes(Arc::new(LocalLimitExec::new(node, rows)))
         }
         _ => Transformed::no(node),

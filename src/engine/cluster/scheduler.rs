@@ -11,6 +11,11 @@ use ballista_scheduler::cluster::memory::InMemoryJobState;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::metrics::default_metrics_collector;
 use ballista_scheduler::scheduler_server::SchedulerServer;
+use datafusion::execution::object_store::ObjectStoreRegistry;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use object_store::ObjectStore;
+use object_store::memory::InMemory;
+use url::Url;
 
 use super::codec::PlanCodec;
 use super::network::{Listen, MAX_MESSAGE_BYTES, Network};
@@ -37,7 +42,7 @@ pub(crate) async fn run_scheduler(
     let ballista = start_ballista(&network, Arc::clone(&slots), Arc::clone(&codec))
         .await
         .map_err(|error| Error::failed(format!("cannot start the scheduler: {error}")))?;
-    let runtime = session::runtime(options.memory_bytes()?).build_arc()?;
+    let runtime = RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(NoStores)).build_arc()?;
     let template = session::state(server_config(), runtime, &extensions)?;
     let service = SchedulerGrpcServer::new(SchedulerService { ballista, slots, codec, template })
         .max_decoding_message_size(MAX_MESSAGE_BYTES);
@@ -80,4 +85,18 @@ async fn start_ballista(
     );
     ballista.init().await?;
     Ok(ballista)
+}
+
+/// Decoding a scan looks its store up, but a scheduler reads nothing, and so needs no credentials.
+#[derive(Debug)]
+struct NoStores;
+
+impl ObjectStoreRegistry for NoStores {
+    fn register_store(&self, _: &Url, _: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+        None
+    }
+
+    fn get_store(&self, _: &Url) -> datafusion::error::Result<Arc<dyn ObjectStore>> {
+        Ok(Arc::new(InMemory::new()))
+    }
 }

@@ -22,9 +22,10 @@ use tokio_util::task::TaskTracker;
 use tonic::transport::Channel;
 
 use super::codec::PlanCodec;
-use super::{lock, protocol};
+use super::{lock, portable, protocol};
 use crate::engine::workers::Workers;
 use crate::error::Error;
+use crate::storage::SharedDisk;
 
 const REPORT_RETRY: Duration = Duration::from_millis(500);
 /// How many removed jobs are remembered, in case one of their tasks is still on its way.
@@ -233,12 +234,14 @@ impl Setup {
     ) -> Result<Vec<ShuffleWritePartition>> {
         let config = self.template.config().clone().update_from_key_value_pair(&stage.props);
         let context = Arc::new(TaskContext::from(&self.template).with_session_config(config));
+        let plan = self.codec.decode(&stage.plan, &context)?;
+        portable::local_files(&plan).try_for_each(SharedDisk::require_file)?;
         let writer = self.ballista.create_query_stage_exec(
             stage.job_id.clone().into(),
             stage.stage_id as usize,
             task.task_id as usize,
             task.global_output_partition_ids.iter().map(|&partition| partition as usize).collect(),
-            self.codec.decode(&stage.plan, &context)?,
+            plan,
             &self.work_dir.to_string_lossy(),
             context.session_config(),
         )?;
