@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 /// Far more than any step needs, even on a busy machine.
-const DEADLINE: Duration = Duration::from_secs(240);
+const DEADLINE: Duration = Duration::from_secs(120);
 
 pub type Environment = Vec<(String, String)>;
 
@@ -42,9 +42,25 @@ pub struct Ended {
 impl Process {
     /// Runs `dgp` in `home`, with no environment but `environment`, so that it finds no real credentials.
     pub fn start(home: &Path, environment: &[(String, String)], arguments: &[&str]) -> Self {
+        Self::spawn(Command::new(env!("CARGO_BIN_EXE_dgp")), home, environment, arguments)
+    }
+
+    /// The same, as if on a full disk: no file that it writes can grow beyond 512 bytes.
+    pub fn start_on_full_disk(home: &Path, environment: &[(String, String)], arguments: &[&str]) -> Self {
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", r#"trap '' XFSZ; ulimit -f 1; exec "$0" "$@""#, env!("CARGO_BIN_EXE_dgp")]);
+        Self::spawn(shell, home, environment, arguments)
+    }
+
+    fn spawn(
+        mut command: Command,
+        home: &Path,
+        environment: &[(String, String)],
+        arguments: &[&str],
+    ) -> Self {
         let temporary = home.join("tmp");
         std::fs::create_dir_all(&temporary).unwrap();
-        let mut child = Command::new(env!("CARGO_BIN_EXE_dgp"))
+        let mut child = command
             .args(arguments)
             .current_dir(home)
             .env_clear()
@@ -104,6 +120,7 @@ impl Process {
     pub fn succeeds(mut self) -> String {
         let ended = self.wait();
         assert_eq!(ended.code, Some(0));
+        assert!(!ended.stderr.contains("not on the cluster"), "the driver did the work itself");
         ended.stdout
     }
 
