@@ -1,6 +1,6 @@
 //! Results as aligned text: all of it for a pipe, and what fits for a terminal.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use comfy_table::{CellAlignment, ColumnConstraint, ContentArrangement, Table, TableComponent, Width};
 use datafusion::arrow::array::RecordBatch;
@@ -15,7 +15,6 @@ const FORMATS: FormatOptions =
 /// A pipe gets this many rows at a time, aligned with each other.
 const PAGE_ROWS: usize = 1000;
 const PAGE_BYTES: usize = 4 << 20;
-/// One very long cell should not pad every other row to its length.
 const WIDEST_ALIGNED_CELL: usize = 200;
 /// A terminal shows this many rows from each end.
 const END_ROWS: usize = 25;
@@ -34,7 +33,7 @@ pub(super) fn terminal_width() -> usize {
     Table::new().width().filter(|width| *width > 0).map_or(80, usize::from)
 }
 
-/// Every row and every digit, a page at a time.
+/// Every row and column, a page at a time.
 pub(super) struct Listing {
     schema: SchemaRef,
     rows: Vec<Row>,
@@ -69,7 +68,7 @@ impl Listing {
             return String::new();
         }
         let names = header.then(|| names(&self.schema));
-        if rows.iter().flatten().flat_map(|cell| cell.lines()).any(|line| line.len() > WIDEST_ALIGNED_CELL) {
+        if rows.iter().any(is_too_wide_to_align) {
             self.widths.resize(self.schema.fields().len(), 0);
             rows.splice(..0, names);
             return rows.iter().map(|row| format!(" {}\n", row.join(" | "))).collect();
@@ -83,6 +82,12 @@ impl Listing {
         table.set_constraints(self.widths.iter().map(at_least));
         table.trim_fmt() + "\n"
     }
+}
+
+/// One very long cell should not pad every other row to its length. The last column needs no padding.
+fn is_too_wide_to_align(row: &Row) -> bool {
+    let limit = |column| if column + 1 == row.len() { LONGEST_CELL } else { WIDEST_ALIGNED_CELL };
+    row.iter().enumerate().any(|(column, cell)| cell.len() > limit(column))
 }
 
 /// The first and last rows, cut to the terminal's width, with a line on what is left out.
@@ -118,11 +123,6 @@ impl Overview {
             rows.push(vec!["…".into(); names.len()]);
         }
         rows.extend(self.last);
-        for row in &mut rows {
-            let floats =
-                row.iter_mut().zip(self.schema.fields()).filter(|(_, field)| field.data_type().is_floating());
-            floats.for_each(|(cell, _)| round(cell));
-        }
 
         let mut cut = shorten(&mut rows, LONGEST_CELL);
         let too_wide = column_widths(&names, &rows).iter().sum::<usize>() > width;
@@ -137,7 +137,7 @@ impl Overview {
             )
         } else {
             cut |= shorten(&mut rows, SHORT_CELL);
-            let (table, hidden) = outer_columns(names, rows, numeric(&self.schema).collect(), width);
+            let (table, hidden) = fitting_columns(names, rows, numeric(&self.schema).collect(), width);
             omissions.extend(hidden);
             table
         };
@@ -154,39 +154,41 @@ impl Overview {
     }
 }
 
-/// Keeps the columns at both ends that fit, since keys come first and predictions last. Also says which are left out.
-fn outer_columns(
-    mut names: Row,
-    mut rows: Vec<Row>,
-    mut numeric: Vec<bool>,
-    width: usize,
-) -> (Table, Option<String>) {
+/// Keeps the columns that fit: predictions first, then inwards from both ends. Also says which are left out.
+fn fitting_columns(names: Row, rows: Vec<Row>, numeric: Vec<bool>, width: usize) -> (Table, Option<String>) {
     const NAMED: usize = 8;
     let widths = column_widths(&names, &rows);
-    if widths.iter().sum::<usize>() <= width {
-        return (grid(Some(names), rows, numeric), None);
-    }
-    let mut hidden = 1..names.len();
-    let mut room = width.saturating_sub(widths[0] + 1 + COLUMN_MARGIN);
-    for turn in 0..3 * names.len() {
-        // Two from the end for each one from the start.
-        let from_start = turn % 3 == 2;
-        let next = if from_start { hidden.start } else { hidden.end - 1 };
-        if hidden.len() > 1 && widths[next] <= room {
-            room -= widths[next];
-            hidden = if from_start { next + 1..hidden.end } else { hidden.start..next };
+    // Each column that is kept, and none for each run of those that are not.
+    let layout = |kept: &BTreeSet<usize>| {
+        let mut slots: Vec<_> = (0..names.len()).map(|column| kept.get(&column).copied()).collect();
+        slots.dedup();
+        slots
+    };
+    let predictions = (0..names.len()).filter(|column| names[*column].starts_with("predicted_"));
+    let inwards = (0..names.len()).flat_map(|column| [column, names.len() - 1 - column]);
+    let mut kept = BTreeSet::new();
+    for column in predictions.chain(inwards).take(width) {
+        let added = kept.insert(column);
+        let needed: usize =
+            layout(&kept).iter().map(|slot| slot.map_or(1 + COLUMN_MARGIN, |c| widths[c])).sum();
+        if added && needed > width && kept.len() > 1 {
+            kept.remove(&column);
         }
     }
-    let gap = || ["…".to_owned()];
-    let left_out: Vec<_> = names.splice(hidden.clone(), gap()).collect();
-    rows.iter_mut().for_each(|row| drop(row.splice(hidden.clone(), gap())));
-    numeric.splice(hidden, [false]);
-    let more = match left_out.len().saturating_sub(NAMED) {
-        0 => String::new(),
-        more => format!(" and {more} more"),
+
+    let slots = layout(&kept);
+    let pick =
+        |row: &Row| slots.iter().map(|slot| slot.map_or("…".into(), |column| row[column].clone())).collect();
+    let right_aligned = slots.iter().map(|slot| slot.is_some_and(|column| numeric[column]));
+    let table = grid(Some(pick(&names)), rows.iter().map(pick).collect(), right_aligned);
+    let left_out: Vec<_> =
+        (0..names.len()).filter(|column| !kept.contains(column)).map(|c| &*names[c]).collect();
+    let note = match left_out.len() {
+        0 => None,
+        1..=NAMED => Some(format!("left out: {}", left_out.join(", "))),
+        all => Some(format!("left out: {} and {} more", left_out[..NAMED].join(", "), all - NAMED)),
     };
-    let note = format!("left out: {}{more}", left_out[..left_out.len().min(NAMED)].join(", "));
-    (grid(Some(names), rows, numeric), Some(note))
+    (table, note)
 }
 
 fn column_widths(names: &Row, rows: &[Row]) -> Vec<usize> {
@@ -228,7 +230,11 @@ fn cells(batch: &RecordBatch) -> Result<Vec<Row>> {
     for column in batch.columns() {
         let values = ArrayFormatter::try_new(column, &FORMATS)?;
         for (index, row) in rows.iter_mut().enumerate() {
-            row.push(harmless(&values.value(index).try_to_string()?, keep_lines));
+            let mut cell = harmless(&values.value(index).try_to_string()?, keep_lines);
+            if column.data_type().is_floating() {
+                round(&mut cell);
+            }
+            row.push(cell);
         }
     }
     Ok(rows)
@@ -316,9 +322,18 @@ mod tests {
         let lines: Vec<_> = text.lines().collect();
         let (note, table) = lines.split_last().unwrap();
         assert!(table.iter().all(|line| line.chars().count() <= 60), "{text}");
-        assert_eq!(table[0], " column_0 | column_1 | … | column_9 | column_10 | column_11");
+        assert_eq!(table[0], " column_0 | column_1 | column_2 | … | column_10 | column_11");
         assert!(table[2].ends_with(" 0") && table[table.len() - 1].ends_with(" 999"), "{text}");
-        assert!(note.starts_with("(50 of 1000 rows; left out: column_2, column_3,"), "{note}");
+        assert!(note.starts_with("(50 of 1000 rows; left out: column_3, column_4,"), "{note}");
+    }
+
+    #[test]
+    fn the_prediction_is_the_last_column_to_go() {
+        let names =
+            ["id", "area", "predicted_y", "predicted_y_std", "predicted_y_lower", "predicted_y_upper"];
+        let batch = RecordBatch::try_from_iter(names.into_iter().zip(counting(2, 6).columns().to_vec()));
+        let text = on_terminal(&batch.unwrap(), 46);
+        assert_eq!(text.lines().next(), Some(" id | … | predicted_y | predicted_y_std | …"));
     }
 
     #[test]
