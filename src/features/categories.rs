@@ -15,6 +15,7 @@ use super::profile::with_target;
 use super::{Encoding, Target};
 use crate::Result;
 use crate::dataflow::{BatchFiles, Call, Port, Runner, Step, findings_schema, schema_of};
+use crate::files::lookalikes;
 
 /// A column with at most this many values gets an indicator for each.
 const MOST_INDICATORS: usize = 16;
@@ -37,6 +38,12 @@ impl Frequent {
     fn trim(&mut self) {
         self.values.sort_unstable_by(|a, b| (Reverse(a.0), &a.1).cmp(&(Reverse(b.0), &b.1)));
         self.values.truncate(MOST_MEANS);
+    }
+
+    pub(super) fn warn_of_lookalikes(&self, column: &str) {
+        if let Some((usual, rare)) = lookalikes(self.values.iter().map(|(_, value, _)| value.as_str())) {
+            log::warn!("column `{column}` has both `{usual}` and `{rare}`, which count as two categories");
+        }
     }
 
     pub(super) fn encoding(&self, all_rows: u64) -> Encoding {

@@ -49,7 +49,10 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
     match (rows, skipped_rows) {
         (0, 0) => return Err(Error::input("the table is empty: there are no rows to train on")),
         (0, _) => {
-            return Err(Error::input(format!("the target `{}` is NULL or not finite in every row", names[0])));
+            return Err(Error::input(format!(
+                "the target `{}` is NULL or not finite in every row",
+                names[0]
+            )));
         }
         (_, 0) => {}
         _ => log::warn!(
@@ -66,7 +69,10 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
     for (column, scale) in scales.into_iter().enumerate().skip(1) {
         let (name, present) = (names[column].clone(), ranges.columns[column].present);
         let (encoding, distinct) = match (kinds[column], categories.remove(&column)) {
-            (_, Some(found)) => (found.encoding(rows), found.distinct),
+            (_, Some(found)) => {
+                found.warn_of_lookalikes(&name);
+                (found.encoding(rows), found.distinct)
+            }
             (kind, None) => {
                 let distinct = if scale.range > 0.0 { 2 } else { 1 };
                 (if kind == Kind::Time { Encoding::Time(scale) } else { Encoding::Number(scale) }, distinct)

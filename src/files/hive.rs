@@ -107,7 +107,7 @@ fn typed(texts: StringArray, role: Role) -> Result<ArrayRef> {
         }
         let spelt = cast(&values, &DataType::Utf8)?;
         let same = |(spelt, text): (Option<&str>, Option<&str>)| {
-            spelt.zip(text).is_none_or(|(spelt, text)| spelt.eq_ignore_ascii_case(&text.replace(' ', "T")))
+            spelt.zip(text).is_none_or(|(spelt, text)| spelt.eq_ignore_ascii_case(&as_arrow_spells(text)))
         };
         if as_string_array(&spelt)?.iter().zip(&texts).all(same) {
             return Ok(values);
@@ -127,6 +127,19 @@ fn typed(texts: StringArray, role: Role) -> Result<ArrayRef> {
             Err(Error::input(format!("{} is not a {expected}", quoted(texts.value(odd)))))
         }
         _ => Ok(std::sync::Arc::new(texts)),
+    }
+}
+
+/// pyarrow writes a timestamp with a space, and with a fraction even if it is zero.
+fn as_arrow_spells(text: &str) -> String {
+    let without_zeros =
+        |clock: &str| clock.trim_end_matches('0').strip_suffix('.').unwrap_or(clock).to_owned();
+    match text.split_once(' ') {
+        Some((date, clock)) => match clock.strip_suffix('Z') {
+            Some(clock) => format!("{date}T{}Z", without_zeros(clock)),
+            None => format!("{date}T{}", without_zeros(clock)),
+        },
+        None => text.into(),
     }
 }
 

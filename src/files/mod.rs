@@ -17,7 +17,7 @@ mod table;
 mod tests;
 mod text;
 
-pub(crate) use cells::category;
+pub(crate) use cells::{category, lookalikes};
 pub(crate) use damage::name_damaged_input;
 pub(crate) use format::FileFormat;
 pub(crate) use names::{counted, is_row_label};

@@ -1,6 +1,6 @@
 //! Encodings, delimiters, headers and damaged rows.
 
-use encoding_rs::{SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
+use encoding_rs::{GBK, SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
 
 use super::{Folder, assert_fails, gzip};
 
@@ -29,9 +29,14 @@ async fn every_encoding_gives_the_same_table() {
 
 #[tokio::test]
 async fn a_legacy_encoding_is_found_however_late_it_shows() {
-    for (encoding, word) in
-        [(WINDOWS_1252, "Besançon"), (WINDOWS_1251, "Новосибирск"), (SHIFT_JIS, "東京の表示")]
-    {
+    for (encoding, word) in [
+        (WINDOWS_1252, "Besançon"),
+        (WINDOWS_1252, "£5 off"),
+        (WINDOWS_1252, "µg"),
+        (GBK, "联通北京市分公司"),
+        (WINDOWS_1251, "Новосибирск"),
+        (SHIFT_JIS, "東京の表示"),
+    ] {
         let text = format!("name\n{}{word}\n", format!("{}\n", "x".repeat(999)).repeat(150));
         let rows = Folder::new().read_csv(encoding.encode(&text).0).await.unwrap();
         assert_eq!((rows.len(), rows[151].as_str()), (152, word));

@@ -54,6 +54,9 @@ async fn text_files_in_partitions_make_one_table() {
     assert_eq!(second[1..], ["b"]);
     assert_eq!(folder.query("in", "SELECT count(*) FROM t WHERE n = 9").await.unwrap()[1], "0");
 
+    folder.put("hours/at=2026-03-01%2010%3A00%3A00.000000/a.csv", "x\n1\n");
+    assert_eq!(folder.read("hours").await.unwrap(), ["x Int64, at Timestamp(µs)", "1|2026-03-01T10:00:00"]);
+
     folder.hints.numeric = strings(&["month"]);
     let one_day = folder.read("in/day=2026-03-01/month=03").await.unwrap();
     assert_eq!(one_day, ["x Int64, y Utf8, month Int64, n Int64", "1|a|3|1"]);

@@ -1,9 +1,10 @@
 //! Turns bytes in any usual encoding into UTF-8, and never replaces a byte in silence.
 
+use std::collections::HashSet;
 use std::io::{self, Read};
 
 use chardetng::EncodingDetector;
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::Error;
 
@@ -123,13 +124,20 @@ fn is_binary(start: &[u8]) -> bool {
 
 /// None if the sample is UTF-8, or mostly so: then a bad byte is damage, not another encoding.
 fn legacy_encoding(sample: &[u8], whole: bool) -> Option<&'static Encoding> {
-    let (mut valid, mut invalid) = (0, 0);
-    for run in sample.utf8_chunks() {
-        valid += run.valid().chars().filter(|character| !character.is_ascii()).count();
-        invalid += usize::from(!run.invalid().is_empty());
-    }
-    if valid >= invalid {
+    // Legacy text can hold a valid sequence by chance, but seldom a whole word of them.
+    let words: Vec<_> = sample.split(u8::is_ascii).filter(|word| !word.is_empty()).collect();
+    let is_valid = |word: &[u8]| match std::str::from_utf8(word) {
+        Ok(_) => true,
+        Err(error) => {
+            error.error_len().is_none() && !whole && word.as_ptr_range().end == sample.as_ptr_range().end
+        }
+    };
+    if 2 * words.iter().filter(|word| is_valid(word)).count() >= words.len() {
         return None;
+    }
+    // From a lone `£` or `µ` the detector can only guess, and this is by far the commonest code page.
+    if words.iter().all(|word| word.len() == 1) && words.iter().collect::<HashSet<_>>().len() <= 2 {
+        return Some(WINDOWS_1252);
     }
     let mut detector = EncodingDetector::new();
     for line in sample.split_inclusive(|byte| *byte == b'\n').filter(|line| !line.is_ascii()) {
