@@ -11,5 +11,5 @@ mod same_results;
 mod security;
 
 pub use harness::Cluster;
-pub use process::{Environment, Process};
-pub use s3_server::S3Server;
+pub use process::{Environment, Process, wait_until};
+pub use s3_server::{Fault, Request, S3Server, files_below};

@@ -1,1 +1,14 @@
-//! Input and output files, through the binary.
+//! Input files, output files, printing and the shell, through the binary.
+
+mod messy;
+mod outputs;
+#[cfg(unix)]
+mod shell;
+
+use crate::cluster::Process;
+use crate::support::Workspace;
+
+/// Starts statements whose results are printed as CSV.
+fn sql(home: &Workspace, sql: &str) -> Process {
+    home.start(&["sql", "--format", "csv", "-c", sql])
+}
