@@ -21,6 +21,7 @@ mod files;
 mod model;
 mod predict;
 mod progress;
+mod server;
 mod sql;
 mod storage;
 mod train;

@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use super::cluster::{ExecutorArgs, SchedulerArgs};
 use super::logging::LogFormat;
 use super::print::Format;
+use super::serve::ServeArgs;
 use crate::SessionOptions;
 use crate::engine::{EngineOptions, TlsFiles};
 use crate::files::{ReadOptions, WriteOptions};
@@ -59,13 +60,13 @@ pub(super) struct Global {
     #[arg(long, global = true, env = "DGP_LOG_FORMAT", help_heading = EVERYWHERE, default_value = "text", value_name = "FORMAT")]
     pub(super) log_format: LogFormat,
 
-    /// This process's certificate, for mutual TLS within a cluster
-    #[arg(long, global = true, env = "DGP_TLS_CERT", help_heading = EVERYWHERE, value_name = "PEM", requires_all = ["tls_key", "tls_ca"])]
-    tls_cert: Option<PathBuf>,
+    /// This process's certificate: for a cluster's mutual TLS, and for the clients of `dgp serve`
+    #[arg(long, global = true, env = "DGP_TLS_CERT", help_heading = EVERYWHERE, value_name = "PEM", requires = "tls_key")]
+    pub(super) tls_cert: Option<PathBuf>,
 
     /// The certificate's private key
     #[arg(long, global = true, env = "DGP_TLS_KEY", help_heading = EVERYWHERE, value_name = "PEM", requires = "tls_cert")]
-    tls_key: Option<PathBuf>,
+    pub(super) tls_key: Option<PathBuf>,
 
     /// The authority that signed every certificate of the cluster
     #[arg(long, global = true, env = "DGP_TLS_CA", help_heading = EVERYWHERE, value_name = "PEM", requires = "tls_cert")]
@@ -110,6 +111,8 @@ pub(super) enum Command {
     /// List, inspect, promote and prune models
     #[command(subcommand)]
     Models(ModelsCommand),
+    /// Answer PostgreSQL clients, such as psql, notebooks and BI tools
+    Serve(ServeArgs),
     /// Start a cluster's scheduler
     Scheduler(SchedulerArgs),
     /// Start one of a cluster's executors

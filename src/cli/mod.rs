@@ -6,6 +6,7 @@ mod commands;
 mod logging;
 mod pipeline;
 mod print;
+mod serve;
 mod shell;
 mod signals;
 
@@ -56,6 +57,10 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
     let options = global.session_options();
     let mut generated = Vec::new();
     match command {
+        Command::Serve(arguments) => return serve::run(arguments, &global).await,
+        _ if global.tls_cert.is_some() && options.engine.tls.is_none() => {
+            return Err(crate::Error::input("a cluster's TLS is mutual, so --tls-cert needs --tls-ca too"));
+        }
         Command::Scheduler(arguments) => {
             return cluster::scheduler(arguments, options.engine, extensions()).await;
         }
@@ -92,7 +97,11 @@ async fn with_session(console: Console<'_>, command: Command) -> Result<()> {
         }
         Command::Sql(arguments) => until_stopped(console.sql(arguments)).await,
         Command::Run(arguments) => pipeline::run(console, arguments).await,
-        Command::Scheduler(_) | Command::Executor(_) | Command::Completions { .. } | Command::Man => {
+        Command::Serve(_)
+        | Command::Scheduler(_)
+        | Command::Executor(_)
+        | Command::Completions { .. }
+        | Command::Man => {
             unreachable!("needs no session")
         }
     }

@@ -138,7 +138,7 @@ impl<'a> Execution<'a> {
             return Ok(Arc::clone(table));
         }
         if !self.sources.contains_key(path) {
-            session.access.check_read(&Source::root(path)?)?;
+            session.access.check_source(path)?;
             let source = Source::list(path, session.engine.runtime()).await?;
             source.files().iter().try_for_each(|file| session.access.check_read(&file.location))?;
             self.effects.paths_read.push(path.to_string());
@@ -171,7 +171,7 @@ impl<'a> Execution<'a> {
 
     async fn start(&self, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
         let state = self.state_for(plan).await?;
-        self.session.engine.execute(state.create_physical_plan(plan).await?, state.config()).await
+        self.session.start(state.create_physical_plan(plan).await?, &state, !self.sources.is_empty()).await
     }
 
     /// The result of a query that gives few rows.
@@ -205,6 +205,7 @@ impl<'a> Execution<'a> {
 
     async fn copy(&mut self, query: Sql, output: &Output, overrides: &[(String, String)]) -> Result<Reply> {
         self.session.access.check_write(output.location())?;
+        self.session.access.check_folder(output.location())?;
         let mut options = self.session.settings().writing.clone();
         overrides.iter().try_for_each(|(name, value)| options.set(name, value))?;
         let plan = self.plan(query, &ColumnHints::default()).await?;

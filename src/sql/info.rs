@@ -58,7 +58,7 @@ impl Execution<'_> {
     pub(super) async fn show_models(&mut self) -> Result<RecordBatch> {
         let mut models = Vec::new();
         for (store, state) in self.session.warehouse.models().await? {
-            if self.session.access.check_read(&store.location).is_ok() {
+            if store.own_folders().iter().all(|folder| self.session.access.check_folder(folder).is_ok()) {
                 match store.open(&state, state.current().map_or(Selector::Latest, Selector::Number)).await {
                     Ok(model) => models.push(model),
                     Err(error) => log::warn!("{error}"),

@@ -1,6 +1,7 @@
 //! SQL: DataFusion's, with statements and relations for models, and files as tables.
 
 mod access;
+mod describe;
 mod execution;
 mod info;
 mod models;
@@ -10,9 +11,10 @@ mod script;
 mod session;
 mod statement;
 
-pub(crate) use access::Access;
+pub(crate) use access::{Access, READ_ONLY};
 pub(crate) use execution::{Effects, Reply};
 pub(crate) use needs::Footprint;
-pub(crate) use script::{Script, parse_script};
+pub(crate) use script::{MOST_BYTES, Script, is_word, parse_script};
+pub(crate) use session::add_table;
 pub use session::{Session, SessionOptions};
 pub(crate) use statement::Statement;

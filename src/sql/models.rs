@@ -29,7 +29,7 @@ impl Execution<'_> {
         let store = self.session.warehouse.store(name)?;
         self.session.access.check_read(&store.location)?;
         let (store, state) = self.session.warehouse.find(store).await?;
-        store.own_folders().iter().try_for_each(|folder| self.session.access.check_read(folder))?;
+        store.own_folders().iter().try_for_each(|folder| self.session.access.check_folder(folder))?;
         self.stores.insert(name.to_string(), (store.clone(), state.clone()));
         Ok((store, state))
     }

@@ -13,7 +13,7 @@ use super::Statement;
 use crate::error::suggestion;
 use crate::{Error, ErrorKind, Result};
 
-const MOST_BYTES: usize = 16 << 20;
+pub(crate) const MOST_BYTES: usize = 16 << 20;
 /// Parentheses within parentheses.
 pub(super) const MOST_NESTING: usize = 64;
 /// Operators, joins and unions on the way to any one term.
@@ -32,7 +32,7 @@ pub(super) fn syntax(message: impl ToString) -> Error {
     Error::new(ErrorKind::Syntax, message.to_string())
 }
 
-pub(super) fn is_word(token: &Token, expected: &str) -> bool {
+pub(crate) fn is_word(token: &Token, expected: &str) -> bool {
     matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(expected))
 }
 
@@ -58,6 +58,10 @@ impl Script {
 
     pub(crate) fn statements(self) -> Result<Vec<Statement>> {
         self.0.into_iter().map(Statement::parse).collect()
+    }
+
+    pub(crate) fn into_tokens(self) -> Vec<Vec<TokenWithSpan>> {
+        self.0
     }
 
     /// Replaces each `$name` or `${name}` for which `tokens_of` has an answer.

@@ -5,12 +5,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
-use datafusion::catalog::MemTable;
-use datafusion::common::TableReference;
-use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_plan::EmptyRecordBatchStream;
+use datafusion::catalog::{MemTable, MemoryCatalogProvider, MemorySchemaProvider, TableProvider};
+use datafusion::common::{ResolvedTableReference, TableReference};
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::physical_plan::stream::RecordBatchReceiverStream;
+use datafusion::physical_plan::{EmptyRecordBatchStream, ExecutionPlan, execute_stream};
 use datafusion::prelude::SessionContext;
 use futures::{FutureExt, TryStreamExt};
+use tokio::runtime::Handle;
 
 use super::execution::Execution;
 use super::statement::Sql;
@@ -88,6 +90,8 @@ pub struct Session {
     pub(crate) access: Access,
     /// Whether training is skipped when a version with the same query, options and files exists.
     pub(crate) skips_unchanged: bool,
+    /// Threads for queries, so that they need not wait for the engine's while those train.
+    query_threads: Option<Handle>,
     settings: Mutex<Settings>,
 }
 
@@ -103,6 +107,7 @@ impl Session {
             engine,
             access: Access::default(),
             skips_unchanged: false,
+            query_threads: None,
             settings: Mutex::new(Settings {
                 reading: options.reading,
                 writing: options.writing,
@@ -154,6 +159,67 @@ impl Session {
     /// Waits briefly for scratch files to be removed. Call it before the process exits.
     pub async fn close(self) {
         self.engine.shutdown().await;
+    }
+
+    /// A session on the same engine that starts with these tables, views and settings, and then goes its
+    /// own way.
+    pub(crate) async fn fork(&self, query_threads: Handle) -> Result<Self> {
+        let mut state = with_scoring(self.engine.state());
+        *state.config_mut().options_mut() = self.context.copied_config().options().as_ref().clone();
+        let context = SessionContext::new_with_state(state);
+        for (name, table) in self.tables().await? {
+            add_table(&context, name, private_copy(table).await?)?;
+        }
+        Ok(Self {
+            engine: self.engine.clone(),
+            warehouse: self.warehouse.clone(),
+            context,
+            access: self.access.clone(),
+            skips_unchanged: false,
+            query_threads: Some(query_threads),
+            settings: Mutex::new(Settings { trained: HashMap::new(), ..self.settings().clone() }),
+        })
+    }
+
+    /// Every table and view.
+    pub(crate) async fn tables(&self) -> Result<Vec<(ResolvedTableReference, Arc<dyn TableProvider>)>> {
+        let mut tables = Vec::new();
+        for catalog_name in self.context.catalog_names() {
+            let Some(catalog) = self.context.catalog(&catalog_name) else { continue };
+            for schema_name in catalog.schema_names() {
+                let Some(schema) = catalog.schema(&schema_name) else { continue };
+                for name in schema.table_names() {
+                    let full = TableReference::bare(name.as_str()).resolve(&catalog_name, &schema_name);
+                    tables.extend(schema.table(&name).await?.map(|table| (full, table)));
+                }
+            }
+        }
+        Ok(tables)
+    }
+
+    /// Starts a query. With threads of its own, a session sends a cluster only those that read files.
+    pub(super) async fn start(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        state: &SessionState,
+        reads_files: bool,
+    ) -> Result<SendableRecordBatchStream> {
+        let Some(threads) =
+            self.query_threads.as_ref().filter(|_| !(reads_files && self.engine.is_cluster()))
+        else {
+            return self.engine.execute(plan, state.config()).await;
+        };
+        let mut output = RecordBatchReceiverStream::builder(plan.schema(), 2);
+        let (sender, context) = (output.tx(), state.task_ctx());
+        let forward = async move {
+            let mut rows = execute_stream(plan, context)?;
+            while let Some(batch) = rows.try_next().await?
+                && sender.send(Ok(batch)).await.is_ok()
+            {}
+            Ok(())
+        };
+        output.spawn_on(forward, threads);
+        Ok(output.build())
     }
 
     pub(crate) async fn execute(&self, statement: Statement) -> Result<Reply> {
@@ -218,4 +284,32 @@ impl Session {
         }
         names
     }
+}
+
+/// Registers a table, and its catalogue and schema if they are new.
+pub(crate) fn add_table(
+    context: &SessionContext,
+    name: ResolvedTableReference,
+    table: Arc<dyn TableProvider>,
+) -> Result<()> {
+    let catalog = context.catalog(&name.catalog).unwrap_or_else(|| Arc::new(MemoryCatalogProvider::new()));
+    if catalog.schema(&name.schema).is_none() {
+        catalog.register_schema(&name.schema, Arc::new(MemorySchemaProvider::new()))?;
+    }
+    context.register_catalog(name.catalog.as_ref(), catalog);
+    context.register_table(name, table)?;
+    Ok(())
+}
+
+/// A table in memory shares its rows with the copy, but not what is later inserted or deleted.
+async fn private_copy(table: Arc<dyn TableProvider>) -> Result<Arc<dyn TableProvider>> {
+    let Some(original) = table.downcast_ref::<MemTable>() else { return Ok(table) };
+    let (schema, mut partitions) = (table.schema(), Vec::new());
+    for partition in &original.batches {
+        partitions.push(partition.read().await.clone());
+    }
+    let names = schema.fields().iter().map(|field| field.name());
+    let defaults =
+        names.filter_map(|name| Some((name.clone(), table.get_column_default(name)?.clone()))).collect();
+    Ok(Arc::new(MemTable::try_new(schema, partitions)?.with_column_defaults(defaults)))
 }

@@ -155,7 +155,7 @@ fn parse_sql(tokens: Vec<TokenWithSpan>) -> Result<Sql> {
 }
 
 impl Statement {
-    pub(super) fn parse(tokens: Vec<TokenWithSpan>) -> Result<Self> {
+    pub(crate) fn parse(tokens: Vec<TokenWithSpan>) -> Result<Self> {
         let line = tokens[0].span.start.line;
         let starts = |words: &&str| tokens.iter().take(5).any(|token| is_word(&token.token, words));
         let verb = match &tokens[0].token {

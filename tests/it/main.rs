@@ -2,4 +2,5 @@
 
 mod cluster;
 mod files;
+mod server;
 mod support;

@@ -1,0 +1,80 @@
+//! `dgp serve`.
+
+use clap::Args;
+
+use super::arguments::Global;
+use super::commands::Console;
+use super::signals::until_stopped;
+use crate::server::{Gate, Server};
+use crate::sql::{Access, Script};
+use crate::storage::Location;
+use crate::{Error, Result, Session};
+
+#[derive(Args)]
+#[command(after_help = "Clients log in as `dgp`, with the password in DGP_PASSWORD if it is set.")]
+pub(super) struct ServeArgs {
+    /// The port to listen on; 0 picks a free one
+    #[arg(long, default_value_t = 5432)]
+    port: u16,
+
+    /// The address to listen on; any but loopback needs DGP_PASSWORD, --tls-cert and --tls-key
+    #[arg(long, alias = "bind", value_name = "ADDRESS", default_value = "127.0.0.1")]
+    host: String,
+
+    /// SQL to run at the start; every connection begins with its tables and views
+    #[arg(long, value_name = "FILE")]
+    init: Option<String>,
+
+    /// A folder or URL that clients may reach, besides the working directory and the warehouse
+    #[arg(long, value_name = "PREFIX")]
+    allow: Vec<String>,
+
+    /// Forbid clients to train, to change models and to write files
+    #[arg(long)]
+    read_only: bool,
+
+    /// The most clients at once
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    max_connections: u16,
+}
+
+pub(super) async fn run(arguments: ServeArgs, global: &Global) -> Result<()> {
+    let password = match std::env::var("DGP_PASSWORD") {
+        Ok(password) if !password.is_empty() => Some(password),
+        Err(std::env::VarError::NotPresent) => None,
+        _ => return Err(Error::input("DGP_PASSWORD is empty or not UTF-8; give it a value, or unset it")),
+    };
+    let gate = Gate::new(password.as_deref(), global.tls_cert.as_deref().zip(global.tls_key.as_deref()))?;
+    let server = Server::bind(&arguments.host, arguments.port, gate).await?;
+
+    let mut session = Session::open(global.session_options()).await?;
+    let mut roots = vec![Location::parse(".")?, session.warehouse.location.clone()];
+    for prefix in &arguments.allow {
+        roots.push(Location::parse(prefix).map_err(|error| error.context("--allow"))?);
+    }
+    let private_key = global.tls_key.as_deref().map(Location::local).transpose()?;
+    // The operator's own script may train, even if clients may not.
+    session.access = Access { roots: Some(roots), private_key, read_only: false };
+    if let Some(file) = &arguments.init
+        && let Err(error) =
+            until_stopped(initialise(Console { session: &session, format: global.format }, file)).await
+    {
+        session.close().await;
+        return Err(error);
+    }
+    session.access.read_only = arguments.read_only;
+
+    let stop = async { drop(until_stopped(std::future::pending::<Result<()>>()).await) };
+    server.run(session, arguments.max_connections.into(), super::STACK_BYTES, stop).await
+}
+
+async fn initialise(console: Console<'_>, file: &str) -> Result<()> {
+    let text = console.read_sql(file).await?;
+    let parse = || Script::new(&text)?.with_declared_parameters()?.statements();
+    for statement in parse().map_err(|error| error.context(file))? {
+        let place = format!("{file}, line {}", statement.line);
+        let work = async { console.show(console.session.execute(statement).await?).await };
+        work.await.map_err(|error| error.context(place))?;
+    }
+    Ok(())
+}

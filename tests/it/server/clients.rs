@@ -1,0 +1,64 @@
+//! What psql, psycopg, pandas and SQLAlchemy can do.
+
+use super::{Server, with_model};
+use crate::cluster::Cluster;
+
+#[test]
+fn psql_lists_tables_and_runs_scripts() {
+    let home = with_model();
+    let mut server = Server::start(&home, "--init init.sql");
+    assert_eq!(server.psql("\\d"), "public|notes|table|dgp\npublic|sales|table|dgp\npublic|scored|view|dgp");
+    for command in ["\\d sales", "\\d+ sales"] {
+        let columns = server.psql(command);
+        assert!(columns.starts_with("a|double precision|") && columns.lines().count() == 3, "{columns}");
+    }
+    assert!(server.psql("\\d scored").contains("predicted_y_upper|double precision|"));
+    assert!(server.psql("\\dn").contains("public|dgp"));
+    assert!(server.psql("\\l").contains("datafusion|dgp|"));
+    assert!(server.psql("BEGIN; COPY (SELECT * FROM scored) TO 'out.parquet'; COMMIT").ends_with("COMMIT"));
+    assert_eq!(server.psql("SELECT count(*) FROM 'out.parquet'"), "200");
+    server.refuses("dgp", "SELECT * FROM sales, pg_catalog.pg_class", "cannot read your tables too");
+    server.process.signal(libc::SIGTERM);
+    assert_eq!(server.process.wait().code, Some(0));
+}
+
+#[test]
+fn psycopg_runs_statements() {
+    Server::start(&with_model(), "--init init.sql").passes("statements.py");
+}
+
+#[test]
+fn pandas_and_sqlalchemy_find_read_and_upload_tables() {
+    Server::start(&with_model(), "--init init.sql").passes("notebook.py");
+}
+
+#[test]
+fn clients_do_not_disturb_each_other() {
+    Server::start(&with_model(), "--init init.sql").passes("crowd.py");
+}
+
+#[test]
+fn the_protocol_is_followed_and_checked() {
+    Server::start(&with_model(), "--init init.sql --max-connections 2").passes("protocol.py");
+}
+
+#[test]
+fn work_on_files_runs_and_is_cancelled_on_the_cluster() {
+    let (mut home, cluster) = (with_model(), Cluster::start(1));
+    home.use_cluster(&cluster);
+    let server = Server::start(&home, "--init init.sql");
+    server.psql("CREATE MODEL again OPTIONS (target = 'y', max_iterations = 5) AS SELECT * FROM sales");
+    let agreeing = "SELECT count(*) FROM predict(again, sales) AS new JOIN 'expected.csv' AS old USING (a)
+                    WHERE abs(new.predicted_y - old.predicted_y) < 1e-9";
+    assert_eq!(server.psql(agreeing), "200");
+    assert!(server.psql("\\dt").contains("sales"));
+
+    let endless = "SELECT count(*) FROM sales p, sales q, sales r, sales s, sales t
+                   WHERE p.a + q.a + r.a + s.a + t.a > 99";
+    // On a busy machine the time may be up before the job is submitted.
+    let cancels_a_job = |seconds: u32| {
+        server.refuses(&format!("options='-c statement_timeout={seconds}s'"), endless, "57014");
+        cluster.scheduler.log().contains("cancelled job")
+    };
+    assert!([2, 2, 4, 8, 16, 32, 64].into_iter().any(cancels_a_job));
+}
