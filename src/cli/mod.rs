@@ -109,8 +109,15 @@ async fn with_session(console: Console<'_>, command: Command) -> Result<()> {
 
 /// One page, with each command's own options after the common ones.
 fn write_man_page(out: &mut Vec<u8>) -> Result<()> {
-    clap_mangen::Man::new(Cli::command()).render(out)?;
-    let root = Cli::command();
+    let (root, mut common) = (Cli::command(), Vec::new());
+    clap_mangen::Man::new(root.clone()).render(&mut common)?;
+    // The commands are listed as if each had a page of its own.
+    for line in String::from_utf8_lossy(&common).lines() {
+        match line.strip_prefix("dgp\\-").and_then(|page| page.strip_suffix("(1)")) {
+            Some(command) => writeln!(out, "dgp {command}")?,
+            None => writeln!(out, "{}", line.replace(".SH EXTRA", ".SH NOTES"))?,
+        }
+    }
     let nested = root.get_subcommands().flat_map(|command| {
         let children = command
             .get_subcommands()
