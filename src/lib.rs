@@ -21,6 +21,7 @@ mod files;
 mod model;
 mod predict;
 mod progress;
+mod report;
 mod server;
 mod sql;
 mod storage;

@@ -230,6 +230,17 @@ pub(super) enum ModelsCommand {
     List { model: Option<String> },
     /// Show a version's settings, metrics and hyperparameters
     Show { model: String },
+    /// Write one self-contained web page about a version: its accuracy, features and training
+    Report {
+        /// The model, or MODEL@VERSION
+        model: String,
+        /// Rows with known targets, best not trained on, to measure and plot it on [default: the stored metrics]
+        #[arg(long)]
+        data: Option<String>,
+        /// The page to write or replace
+        #[arg(long, short, value_name = "PAGE.html")]
+        output: String,
+    },
     /// Make MODEL@VERSION current; without a version, the latest
     Promote { model: String },
     /// Go back to the version that was current before

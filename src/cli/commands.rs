@@ -155,6 +155,9 @@ impl Console<'_> {
             ModelsCommand::Show { model } => {
                 self.run("SELECT * FROM model_info($model)", &named(&model)).await
             }
+            ModelsCommand::Report { model, data, output } => {
+                crate::report::write(self.session, &model, data.as_deref(), &output).await
+            }
             ModelsCommand::Prune { model, keep } => {
                 let mut models = Vec::from_iter(model);
                 if models.is_empty() {

@@ -22,7 +22,7 @@ pub(crate) use damage::name_damaged_input;
 pub(crate) use format::FileFormat;
 pub(crate) use names::{counted, is_row_label};
 pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions};
-pub(crate) use output::{Encoder, Output};
+pub(crate) use output::{Encoder, Output, Pending, real_path};
 pub(crate) use source::{Source, SourceFile};
 
 use crate::{Error, Result};

@@ -2,5 +2,6 @@
 
 mod cluster;
 mod files;
+mod report;
 mod server;
 mod support;

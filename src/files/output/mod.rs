@@ -14,7 +14,7 @@ use futures::TryStreamExt;
 
 pub(crate) use self::encode::Encoder;
 use self::partitioned::{PartitionedWriter, key_columns};
-use self::pending::{Pending, real_path};
+pub(crate) use self::pending::{Pending, real_path};
 use super::format::{FileFormat, extension, without_gzip};
 use super::listing::{INCOMPLETE, files_below};
 use super::options::WriteOptions;

@@ -17,20 +17,20 @@ use crate::storage::{Location, background};
 /// Stores allow 10,000 parts, and some want them all of one size.
 const PART_BYTES: usize = 16 << 20;
 
-pub(super) enum Pending {
+pub(crate) enum Pending {
     Disk(Spool),
     Remote(Upload),
 }
 
 impl Pending {
-    pub(super) fn new(target: &Location, runtime: &RuntimeEnv) -> Result<Self> {
+    pub(crate) fn new(target: &Location, runtime: &RuntimeEnv) -> Result<Self> {
         match target.local_path() {
             Some(path) => Spool::new(target, real_path(&path).parent().unwrap_or(&path)).map(Self::Disk),
             None => Upload::new(target, runtime).map(Self::Remote),
         }
     }
 
-    pub(super) async fn append(&mut self, bytes: Vec<u8>) -> Result<()> {
+    pub(crate) async fn append(&mut self, bytes: Vec<u8>) -> Result<()> {
         match self {
             Self::Disk(spool) => spool.append(bytes).await,
             Self::Remote(upload) => upload.append(&bytes).await,
@@ -38,7 +38,7 @@ impl Pending {
     }
 
     /// Waits until a power cut can no longer take back what was appended.
-    pub(super) async fn sync(&mut self) -> Result<()> {
+    pub(crate) async fn sync(&mut self) -> Result<()> {
         match self {
             Self::Disk(spool) => spool.with_file(|file| file.sync_all()).await,
             Self::Remote(_) => Ok(()),
@@ -46,7 +46,7 @@ impl Pending {
     }
 
     /// Replaces the target in one step.
-    pub(super) async fn commit(self) -> Result<()> {
+    pub(crate) async fn commit(self) -> Result<()> {
         match self {
             Self::Disk(spool) => spool.rename(),
             Self::Remote(upload) => upload.commit().await,
@@ -62,13 +62,13 @@ impl Pending {
 }
 
 /// Writing through a symbolic link replaces the file it points to.
-pub(super) fn real_path(path: &Path) -> PathBuf {
+pub(crate) fn real_path(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.into())
 }
 
 /// A hidden local file. The local object store would stage under a name that other programs read as
 /// data, and never syncs. It is not held open, since there can be thousands.
-pub(super) struct Spool {
+pub(crate) struct Spool {
     target: Location,
     path: TempPath,
 }
@@ -148,7 +148,7 @@ impl Spool {
 }
 
 /// An object on its way to a store: in one request if it is small, else in parts.
-pub(super) struct Upload {
+pub(crate) struct Upload {
     target: Location,
     store: Arc<dyn ObjectStore>,
     unsent: Vec<u8>,

@@ -1,0 +1,153 @@
+//! Which features matter, and what each of the top ones does.
+
+use maud::{Markup, html};
+
+use super::name;
+use crate::Result;
+use crate::report::axis::Axis;
+use crate::report::chart::{BLUE, Chart, Mark};
+use crate::report::effects::{Effect, Estimate, Value};
+use crate::report::subject::{FeatureInfo, Subject};
+use crate::report::words::{Unit, at_scale, count, counted, percent};
+
+/// The rest are folded away.
+const MOST_SHOWN: usize = 12;
+const CHART_SIZE: (u32, u32) = (310, 200);
+
+pub(super) fn relevance(subject: &Subject) -> Markup {
+    let (top, rest) = subject.features.split_at(subject.features.len().min(MOST_SHOWN));
+    let longest = top.first().and_then(|first| first.relevance).unwrap_or(1.0);
+    let table = |features: &[FeatureInfo]| {
+        html! {
+            div.scrolls { table.features {
+                thead { tr {
+                    th { "Feature" } th colspan="2" { "Relevance" } th { "In training" }
+                    th.number { "Missing" }
+                } }
+                tbody { @for feature in features {
+                    @let share = feature.relevance.unwrap_or(0.0);
+                    tr {
+                        th { bdi { (feature.feature) } }
+                        td.bar { i style=(format!("width: {:.1}%", 100.0 * share / longest)) {} }
+                        td.number { (percent(share)) }
+                        td { (values_in_training(feature)) }
+                        td.number {
+                            @if feature.null_count > 0 { (counted(feature.null_count, "row")) } @else { "–" }
+                        }
+                    }
+                } }
+            } }
+        }
+    };
+    html! {
+        section #relevance {
+            h2 { "Which features matter" }
+            @if top.is_empty() {
+                p.note { "No column was of use as a feature, so the model predicts one value for every row." }
+            } @else {
+                p {
+                    "Relevance is how quickly the prediction can change across a feature’s usual values, "
+                    "as a share of the total. Features that carry the same information can hide each other."
+                }
+                (table(top))
+                @if !rest.is_empty() {
+                    details { summary { (counted(rest.len() as u64, "more feature")) } (table(rest)) }
+                }
+            }
+        }
+    }
+}
+
+fn values_in_training(feature: &FeatureInfo) -> String {
+    let Some((min, max)) = feature.min.zip(feature.max) else {
+        let categories = feature.categories.unwrap_or(0);
+        return format!("{} {}", count(categories), if categories == 1 { "category" } else { "categories" });
+    };
+    let unit = if feature.encoding == "time" { Unit::of_time(min, max) } else { Unit::Plain };
+    if min == max {
+        return format!("always {}", unit.show(min, min));
+    }
+    // A small end keeps some digits of its own beside a large one.
+    let show = |end: f64| unit.show(end, (max - min).min(end.abs().max((max - min) / 1000.0)));
+    format!("{} to {}", show(min), show(max))
+}
+
+pub(super) fn effects(subject: &Subject, effects: &[Effect]) -> Result<Markup> {
+    // One scale for all, so that a small effect looks small.
+    let estimates = effects.iter().flat_map(|effect| &effect.estimates);
+    let outcome = Axis::numbers(estimates.flat_map(|estimate| [estimate.lower, estimate.upper]));
+    let target = &subject.target().name;
+    Ok(html! {
+        @if !effects.is_empty() {
+            section #effects {
+                h2 { "What each top feature does" }
+                p {
+                    "The predicted " (name(target)) " as one feature moves and the others stay at "
+                    "typical values. "
+                    "The band is the 95% interval for the average outcome; single rows scatter more widely. "
+                    "These are patterns in the data, and need not be causes."
+                }
+                div.panels { @for effect in effects { (panel(effect, &outcome, target)?) } }
+            }
+        }
+    })
+}
+
+fn panel(effect: &Effect, outcome: &Axis, target: &str) -> Result<Markup> {
+    let sweep = &effect.sweep;
+    let chart = if sweep.is_curve { curve(effect, outcome) } else { levels(effect, outcome) };
+    let show = |value: f64| at_scale(value, outcome.high - outcome.low);
+    let when_missing =
+        effect.estimates.last().filter(|_| matches!(sweep.values.last(), Some(Value::Missing)));
+    Ok(html! {
+        figure {
+            h3 {
+                bdi { (effect.feature) }
+                @if let Unit::Span(_, unit) = sweep.unit { small { " in " (unit) } }
+            }
+            (chart.draw(&format!("The predicted {target} for each value of {}", effect.feature))?)
+            figcaption {
+                "Typical: " bdi { (sweep.show(&sweep.typical)) }
+                @if let Some(Estimate { mean, lower, upper }) = when_missing.filter(|_| sweep.is_curve) {
+                    br; "If missing, predicts " (show(*mean)) " (" (show(*lower)) " to " (show(*upper)) ")"
+                }
+            }
+        }
+    })
+}
+
+fn curve(Effect { sweep, estimates, .. }: &Effect, outcome: &Axis) -> Chart {
+    let unit = if let Unit::Span(seconds, _) = sweep.unit { seconds } else { 1.0 };
+    let place = |value: &Value| if let Value::Number(number) = value { Some(number / unit) } else { None };
+    let points: Vec<(f64, Estimate)> = sweep
+        .values
+        .iter()
+        .zip(estimates)
+        .filter_map(|(value, estimate)| Some((place(value)?, *estimate)))
+        .collect();
+    let places = points.iter().map(|(x, _)| *x);
+    let upper = points.iter().map(|(x, estimate)| (*x, estimate.upper));
+    let lower = points.iter().rev().map(|(x, estimate)| (*x, estimate.lower));
+    Chart {
+        size: CHART_SIZE,
+        x: if sweep.unit == Unit::Date { Axis::dates(places) } else { Axis::numbers(places) },
+        y: outcome.clone(),
+        marks: vec![
+            Mark::Band(upper.chain(lower).collect()),
+            Mark::Line(points.iter().map(|(x, estimate)| (*x, estimate.mean)).collect(), BLUE),
+        ],
+    }
+}
+
+/// A row for each value, since names read best across the page.
+fn levels(Effect { sweep, estimates, .. }: &Effect, outcome: &Axis) -> Chart {
+    let names: Vec<_> = sweep.values.iter().map(|value| sweep.show(value)).collect();
+    let half_height = 0.035 * (names.len() as f64 + 0.2);
+    let marks = estimates.iter().enumerate().flat_map(|(rank, &Estimate { mean, lower, upper })| {
+        let y = -(rank as f64);
+        let (top, bottom) = (y + half_height, y - half_height);
+        let band = vec![(lower, top), (upper, top), (upper, bottom), (lower, bottom)];
+        [Mark::Band(band), Mark::Dots(vec![(mean, y)], BLUE)]
+    });
+    Chart { size: CHART_SIZE, x: outcome.clone().sparser(), y: Axis::names(&names), marks: marks.collect() }
+}

@@ -1,0 +1,133 @@
+//! What was trained on what, and how the search for hyperparameters went.
+
+use clap::ValueEnum;
+use maud::{Markup, html};
+use plotters::style::RGBColor;
+
+use super::{key, name};
+use crate::Result;
+use crate::model::Method;
+use crate::report::axis::Axis;
+use crate::report::chart::{BLUE, Chart, Mark, ORANGE, Point};
+use crate::report::subject::{Step, Subject};
+use crate::report::words::{at_scale, count, counted, files_in_brief, number};
+
+const STAGE_COLOURS: [RGBColor; 7] = [
+    BLUE,
+    ORANGE,
+    RGBColor(0x1a, 0x93, 0x6f),
+    RGBColor(0xb5, 0x4a, 0x9a),
+    RGBColor(0x5a, 0xb0, 0xe0),
+    RGBColor(0xc9, 0xa2, 0x10),
+    RGBColor(0x2b, 0x33, 0x40),
+];
+
+pub(super) fn section(subject: &Subject) -> Result<Markup> {
+    Ok(html! {
+        section #training {
+            h2 { "What was trained on what" }
+            div.pair { (facts(subject)) (curve(&subject.steps)?) }
+        }
+    })
+}
+
+fn facts(subject: &Subject) -> Markup {
+    let (manifest, summary, scale) = (&subject.model.manifest, &subject.summary, &subject.target().scale);
+    let method = manifest.parts.method;
+    let explained = method.to_possible_value().and_then(|value| value.get_help().map(ToString::to_string));
+    let show = |value: f64| at_scale(value, scale.spread());
+    html! {
+        dl {
+            dt { "Data" }
+            dd {
+                (counted(summary.rows, "row"))
+                @if !manifest.inputs.is_empty() { " from " (name(&files_in_brief(&manifest.inputs))) }
+                @if summary.skipped_rows > 0 {
+                    ", and " (count(summary.skipped_rows)) " skipped for want of a target"
+                }
+            }
+            dt { "Target" }
+            dd {
+                (name(&subject.target().name))
+                @if scale.minimum() == scale.maximum() {
+                    ", always " (show(scale.mean()))
+                } @else {
+                    ", from " (show(scale.minimum())) " to " (show(scale.maximum()))
+                    ", with mean " (show(scale.mean()))
+                }
+            }
+            @if !manifest.profile.left_out.is_empty() {
+                dt { "Left out" }
+                dd { @for (column, reason) in &manifest.profile.left_out {
+                    div { (name(column)) ": " (reason) }
+                } }
+            }
+            dt { "Method" }
+            dd { code { (method.to_string()) } ". " (explained.unwrap_or_default()) }
+            dt { "Size" }
+            dd {
+                @if method == Method::Fitc {
+                    (counted(summary.expert_rows, "inducing input"))
+                } @else {
+                    (counted(summary.experts, "expert")) " of up to " (counted(summary.expert_rows, "row"))
+                    ". An expert is one Gaussian process (GP)"
+                }
+            }
+            dt { "Kernel" }
+            dd { code { (summary.kernel) } ", with noise of standard deviation " (number(summary.noise_std)) }
+            dt { "Search" }
+            dd {
+                (counted(subject.steps.len() as u64, "evaluation")) " in "
+                (number(subject.steps.iter().map(|step| step.seconds).sum())) " seconds; "
+                @if summary.converged { "converged" } @else { "not converged" }
+            }
+            dt { "Finished" }
+            dd { (manifest.created.format("%Y-%m-%d %H:%M").to_string()) }
+        }
+    }
+}
+
+/// The best likelihood a row so far. A search also tries steps that are far worse, and takes them back.
+fn best_so_far(stage: &[Step]) -> Vec<Point> {
+    let mut best = f64::NEG_INFINITY;
+    let point = |step: &Step| {
+        best = best.max(step.log_likelihood? / step.rows.max(1) as f64);
+        Some((step.evaluation as f64, best))
+    };
+    stage.iter().filter_map(point).collect()
+}
+
+fn curve(steps: &[Step]) -> Result<Markup> {
+    let stages: Vec<_> = (steps.chunk_by(|a, b| a.stage == b.stage).zip(STAGE_COLOURS.into_iter().cycle()))
+        .map(|(stage, colour)| (stage[0].stage.as_str(), best_so_far(stage), colour))
+        .collect();
+    let points = || stages.iter().flat_map(|(_, points, _)| points);
+    if points().count() < 2 {
+        return Ok(html! {
+            figure {
+                h3 { "Training curve" }
+                p.note { "There is no curve: the starting hyperparameters were kept." }
+            }
+        });
+    }
+    let marks = stages.iter().flat_map(|(_, points, colour)| {
+        [Mark::Line(points.clone(), *colour), Mark::Dots(Vec::from_iter(points.last().copied()), *colour)]
+    });
+    let chart = Chart {
+        size: (470, 260),
+        x: Axis::whole_numbers(points().map(|point| point.0)).titled("evaluation"),
+        y: Axis::numbers(points().map(|point| point.1)).titled("log likelihood per row"),
+        marks: marks.collect(),
+    };
+    Ok(html! {
+        figure #curve {
+            h3 { "Training curve" }
+            (chart.draw("The best log likelihood so far, at each evaluation of the search")?)
+            figcaption {
+                @if stages.len() > 1 { @for (stage, _, colour) in &stages { (key(*colour, stage)) } br; }
+                "The best fit so far; higher is better, and a flat end means little was left to gain."
+                @if stages.len() > 1 { " Stages may fit different rows, so compare only within one." }
+            }
+        }
+    })
+}
