@@ -57,7 +57,7 @@ impl Log for Logger {
                     Level::Debug | Level::Trace => time.format("%T%.3f ").to_string(),
                 };
                 // A name or a cell must not be able to drive the terminal.
-                label + &message.replace(|letter: char| letter.is_control() && letter != '\n', "\u{fffd}")
+                label + &message.replace(|letter: char| letter.is_control() && !matches!(letter, '\n' | '\t'), "\u{fffd}")
             }
         };
         crate::progress::suspend(|| {

@@ -42,18 +42,16 @@ pub(super) struct Fit {
 pub(super) struct Fitter<'a> {
     pub(super) runner: &'a Runner,
     pub(super) progress: &'a Progress,
+    pub(super) spacing: &'a [f64],
     pub(super) checkpoint: Checkpoint,
     pub(super) history: Vec<Evaluation>,
 }
 
-/// A start that suits standardised data of `dims` inputs.
-pub(super) fn usual_start(kernel: Kernel, dims: usize) -> Result<Hyperparameters> {
-    Ok(Hyperparameters::new(kernel, vec![(dims as f64).sqrt(); dims], 1.0, 0.3)?)
-}
-
-pub(super) fn rescaled(theta: &Hyperparameters, kernel: Kernel, factor: f64) -> Result<Hyperparameters> {
-    let scales = theta.length_scales().iter().map(|scale| scale * factor).collect();
-    Ok(Hyperparameters::new(kernel, scales, theta.signal_std(), theta.noise_std())?)
+/// A start for standardised data, with the usual length scales times `factor`. None is shorter than
+/// its input's `spacing`: there all its values look unrelated, and the gradient vanishes.
+pub(super) fn usual_start(kernel: Kernel, spacing: &[f64], factor: f64) -> Result<Hyperparameters> {
+    let usual = factor * (spacing.len() as f64).sqrt();
+    Ok(Hyperparameters::new(kernel, spacing.iter().map(|gap| gap.max(usual)).collect(), 1.0, 0.3)?)
 }
 
 impl Fitter<'_> {
@@ -107,10 +105,10 @@ impl Fitter<'_> {
         start: Hyperparameters,
     ) -> Result<Hyperparameters> {
         let mut best = (f64::NEG_INFINITY, start.clone());
-        let usual = usual_start(start.kernel(), start.length_scales().len())?;
-        let shorter = [0.25, 0.05, 0.01, 0.002].map(|factor| rescaled(&usual, start.kernel(), factor));
+        let shorter =
+            [0.25, 0.05, 0.01, 0.002].map(|factor| usual_start(start.kernel(), self.spacing, factor));
         // In many dimensions there are never enough rows to see such short scales.
-        let tries = if usual.length_scales().len() <= 4 { 5 } else { 2 };
+        let tries = if self.spacing.len() <= 4 { 5 } else { 2 };
         for theta in
             [Ok(start)].into_iter().chain(shorter).take(if stage.iterations == 0 { 0 } else { tries })
         {

@@ -30,10 +30,6 @@ use paper::Layout;
 use rows::Rows;
 pub(crate) use rows::{EncodeRows, SaltRepeats};
 
-fn knob(name: &str, usual: f64) -> f64 {
-    std::env::var(format!("K_{name}")).ok().and_then(|value| value.parse().ok()).unwrap_or(usual)
-}
-
 /// One request to train.
 pub(crate) struct Job<'a> {
     pub(crate) runner: &'a Runner,
@@ -78,7 +74,7 @@ impl Run<'_> {
 
     fn start_with(&self, kernel: Kernel) -> Result<Hyperparameters> {
         self.start.map_or_else(
-            || usual_start(kernel, self.rows.dims),
+            || usual_start(kernel, &self.rows.spacing, 1.0),
             |given| given.standardise(kernel, self.profile),
         )
     }
@@ -142,7 +138,8 @@ impl Job<'_> {
             self.store.checkpoints().join(&format!("{}.json", fingerprint(&options.given)?));
         let input = fingerprint(&(env!("CARGO_PKG_VERSION"), &profile, rows.digest, &self.start))?;
         let checkpoint = Checkpoint::open(runner.runtime(), checkpoint_file.clone(), input).await;
-        let mut fitter = Fitter { runner, progress: &progress, checkpoint, history: Vec::new() };
+        let mut fitter =
+            Fitter { runner, progress: &progress, spacing: &rows.spacing, checkpoint, history: Vec::new() };
         let draft = Draft::begin(self.store).await?;
         let run = Run {
             runner,

@@ -5,7 +5,7 @@ use datafusion::logical_expr::{ident, lit};
 use dgp_math::internal::working_bytes;
 use dgp_math::{Expert, Hyperparameters, Kernel};
 
-use super::fit::{Fit, Fitter, Stage, usual_start};
+use super::fit::{Fit, Fitter, Stage};
 use super::objective::{Objective, SparseObjective, packed};
 use super::options::Tree;
 use super::rows::Rows;
@@ -193,10 +193,10 @@ async fn fit_each_kernel(run: &Run<'_>, fitter: &mut Fitter<'_>, stage: Stage<'_
 }
 
 async fn fit_kernel(run: &Run<'_>, fitter: &mut Fitter<'_>, stage: Stage<'_>, kernel: Kernel) -> Result<Fit> {
-    let start = match run.start {
-        Some(_) => run.start_with(kernel)?,
-        None => fitter.probe(stage, usual_start(kernel, run.rows.dims)?).await?,
-    };
+    let mut start = run.start_with(kernel)?;
+    if run.start.is_none() {
+        start = fitter.probe(stage, start).await?;
+    }
     fitter.fit(stage, &start).await
 }
 

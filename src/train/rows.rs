@@ -21,6 +21,8 @@ pub(super) struct Rows {
     files: BatchFiles,
     pub(super) count: u64,
     pub(super) dims: usize,
+    /// For each input, the mean distance between neighbouring values in a sample.
+    pub(super) spacing: Vec<f64>,
     /// Changes, all but surely, if any row does.
     pub(super) digest: i64,
 }
@@ -57,7 +59,13 @@ impl Rows {
             std::mem::replace(&mut files, salted).remove(runner).await?;
             digest = census(runner, &files, buckets).await?.1;
         }
-        Ok(Self { files, count: profile.rows, dims: profile.encoder.dimensions().len(), digest })
+        let dims = profile.encoder.dimensions().len();
+        let mut rows = Self { files, count: profile.rows, dims, spacing: Vec::new(), digest };
+        let sample = rows.sample(runner, 2048).await?;
+        let points = sample.expert(0..sample.len())?;
+        rows.spacing =
+            (0..dims).map(|dim| spacing(points.x()[dim..].iter().step_by(dims).copied().collect())).collect();
+        Ok(rows)
     }
 
     pub(super) async fn scan(&self, runner: &Runner) -> Result<Flow> {
@@ -105,6 +113,12 @@ impl Rows {
         sample.order = order;
         Ok(sample)
     }
+}
+
+fn spacing(mut values: Vec<f64>) -> f64 {
+    values.sort_unstable_by(f64::total_cmp);
+    values.dedup();
+    (values[values.len() - 1] - values[0]) / (values.len() - 1).max(1) as f64
 }
 
 /// The size of the fullest bucket, and all the keys folded into one.

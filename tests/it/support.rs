@@ -121,3 +121,39 @@ pub fn project_file(name: &str) -> String {
 pub fn public_data(name: &str) -> String {
     format!("{}/{name}", std::env::var("DGP_DATA").unwrap_or_else(|_| project_file("../shared/data")))
 }
+
+/// Hyperparameters that suit [`waves`], as the content of a file.
+pub fn hyperparameters(kernel: &str) -> String {
+    format!(
+        r#"{{"kernel": "{kernel}", "length_scales": {{"a": 0.7, "b": 1.1}}, "signal_std": 1.2, "noise_std": 0.1}}"#
+    )
+}
+
+impl Workspace {
+    /// With `train.parquet` and `test.parquet` from [`waves`], and `theta.json`.
+    pub fn with_waves(train_rows: usize, test_rows: usize) -> Self {
+        let workspace = Self::new();
+        workspace.sql(&format!(
+            "COPY ({}) TO 'train.parquet'; COPY ({}) TO 'test.parquet'",
+            waves(train_rows, 1),
+            waves(test_rows, 2)
+        ));
+        workspace.write("theta.json", hyperparameters("se"));
+        workspace
+    }
+
+    /// Trains `m` to predict `y` from `data`.
+    #[track_caller]
+    pub fn train(&self, data: &str, options: &str) {
+        self.dgp(&format!("train {data} --target y --model m {options}")).succeeds();
+    }
+
+    /// The predictions of `m`.
+    #[track_caller]
+    pub fn predict(&self, data: &str) -> Vec<Value> {
+        self.rows(&format!("predict {data} --model m"))
+    }
+}
+
+/// Training options that use `theta.json` as it is.
+pub const FIXED: &str = "--hyperparameters theta.json --max-iterations 0";

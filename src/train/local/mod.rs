@@ -30,13 +30,11 @@ const MOST_CELLS: u64 = 1 << 18;
 pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
     let Run { runner, options, rows, folder, .. } = *run;
     let by_count = options.experts.map(|experts| (OVERLAP * rows.count.div_ceil(experts)).min(rows.count));
-    let capacity = options.expert_rows.or(by_count).unwrap_or(super::knob("CAP", EXPERT_ROWS as f64) as u64);
+    let capacity = options.expert_rows.or(by_count).unwrap_or(EXPERT_ROWS);
     options.check_expert_rows(capacity)?;
     let fits_one = rows.count <= capacity && options.experts.is_none_or(|experts| experts == 1);
     let most_sampled = SAMPLE_NUMBERS / (rows.dims as u64).max(8);
-    let cells = options
-        .experts
-        .unwrap_or((super::knob("OVERLAP", OVERLAP as f64) as u64 * rows.count).div_ceil(capacity));
+    let cells = options.experts.unwrap_or((OVERLAP * rows.count).div_ceil(capacity));
     let cells = if fits_one { 1 } else { cells.min(MOST_CELLS).min(most_sampled / 4) };
     let held_below = if fits_one { 0 } else { rows.span(held_rows(rows.count, cells) as f64) };
 
@@ -47,15 +45,15 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     let (points, scales) = (sample.expert(0..sample.len())?, fit.theta.length_scales().to_vec());
     let router =
         on_a_thread(move || Ok(Router::fit(points.x(), points.rows(), &scales, cells as usize))).await?;
-    if rows.count > router.cells() as u64 * capacity * MOST_PARTS as u64 {
-        log::warn!(
-            "the inputs repeat so much that each of the fullest cells keeps a sample of {} rows",
-            capacity * MOST_PARTS as u64
-        );
-    }
+    warn_of_sampled_cells(&router, &sample, rows.count, capacity);
     let router_file = Blob::write(runner.runtime(), folder, "router.bin", router.to_bytes()).await?;
-    let offers =
-        OfferRows { folder: folder.clone(), router: router_file.clone(), offers: OFFERS, keep_own: true };
+    let offers = OfferRows {
+        folder: folder.clone(),
+        router: router_file.clone(),
+        offers: OFFERS,
+        keep_own: true,
+        scouts: offer::wants_scouts(&router, &sample),
+    };
     let offers = rows.scan(runner).await?.step(offers)?;
     let experts = ExpertFiles::write(
         runner,
@@ -85,6 +83,18 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     let metrics = (!residuals.is_empty())
         .then(|| calibration.metrics(&residuals, run.profile.encoder.target.scale.spread()));
     Ok(Trained { parts, fit, calibration: Some(calibration), metrics })
+}
+
+fn warn_of_sampled_cells(router: &Router, sample: &Sample, rows: u64, capacity: u64) {
+    let (looked_at, most) = (sample.len().min(16_384), capacity * MOST_PARTS as u64);
+    let mut counts = vec![0u64; router.cells()];
+    (0..looked_at).for_each(|rank| counts[router.nearest(sample.point(rank), 1)[0].cell] += 1);
+    // A few sampled rows in one cell can be chance, however many rows each stands for.
+    if counts.into_iter().any(|count| count >= 16 && count * rows > most * looked_at as u64) {
+        log::warn!(
+            "over {most} rows have nearly the same inputs, so the model keeps a random sample of those"
+        );
+    }
 }
 
 /// A tenth of the rows, or more of a small table. Among very many experts each held-out row costs

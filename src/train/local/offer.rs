@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, Float64Array, Int64Array, UInt32Array};
 use datafusion::arrow::compute::take_arrays;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Int64Type, SchemaRef};
 use datafusion::logical_expr::{ident, lit};
+use dgp_math::internal::{Router, mix};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
@@ -13,6 +14,7 @@ use crate::dataflow::{Call, Port, Step, schema_of};
 use crate::model::Blob;
 use crate::predict::load_router;
 use crate::storage::Location;
+use crate::train::rows::Sample;
 
 /// The aggregate that makes an expert of a cell's offers.
 pub(super) fn pack(capacity: u64, held_below: i64) -> Call {
@@ -31,6 +33,23 @@ pub(crate) struct OfferRows {
     pub(super) offers: usize,
     /// Whether a row's nearest cell must keep it.
     pub(super) keep_own: bool,
+    /// Whether a random few offers count as the nearest, however far they are.
+    pub(super) scouts: bool,
+}
+
+/// With scouts, one offer in this many is one.
+const SCOUT_SPACING: i64 = 11;
+
+/// Whether the rows lie in so few dimensions that an expert should give some of its room to a thin
+/// sample from farther out. There, near rows screen each other, and only the far ones bridge a gap.
+pub(super) fn wants_scouts(router: &Router, sample: &Sample) -> bool {
+    // In d dimensions, four times as many centres lie within 4^(1/d) times the distance.
+    let growth = |rank: usize| {
+        let near = router.nearest(sample.point(rank), 12);
+        Some(near.get(11)?.squared_distance / near[2].squared_distance)
+    };
+    let rows = sample.len().min(1000);
+    2 * (0..rows).filter_map(growth).filter(|squared| *squared > 4f64.powf(2.0 / 2.5)).count() > rows
 }
 
 impl Step for OfferRows {
@@ -51,14 +70,21 @@ impl Step for OfferRows {
         let router = load_router(&port.runtime, &self.folder, &self.router).await?;
         let at_once = 8192 / self.offers;
         while let Some(batch) = port.next().await? {
-            let points = batch.column(1).as_binary::<i32>();
+            let (keys, points) =
+                (batch.column(0).as_primitive::<Int64Type>(), batch.column(1).as_binary::<i32>());
             for start in (0..batch.num_rows()).step_by(at_once) {
                 let (mut rows, mut cells, mut distances) = (Vec::new(), Vec::new(), Vec::new());
                 for row in start..batch.num_rows().min(start + at_once) {
                     for (rank, near) in router.nearest(points.value(row), self.offers).iter().enumerate() {
                         rows.push(row as u32);
                         cells.push(near.cell as i64);
-                        distances.push(if rank == 0 && self.keep_own { -1.0 } else { near.squared_distance });
+                        let is_scout =
+                            self.scouts && mix(keys.value(row), near.cell as i64) % SCOUT_SPACING == 0;
+                        distances.push(match rank {
+                            0 if self.keep_own => -1.0,
+                            _ if is_scout => 0.0,
+                            _ => near.squared_distance,
+                        });
                     }
                 }
                 let mut columns = take_arrays(batch.columns(), &UInt32Array::from(rows), None)?;

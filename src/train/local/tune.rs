@@ -12,11 +12,11 @@ use dgp_math::{Expert, Hyperparameters, Kernel, Posterior};
 use super::offer::{OfferRows, pack};
 use crate::Result;
 use crate::model::Blob;
-use crate::train::fit::{Fit, Fitter, Stage, rescaled, usual_start};
+use crate::train::fit::{Fit, Fitter, Stage};
 use crate::train::objective::Objective;
 use crate::train::options::Tree;
 use crate::train::rows::Sample;
-use crate::train::{Run, knob, on_a_thread};
+use crate::train::{Run, on_a_thread};
 
 const RANDOM_EXPERTS: usize = 24;
 const RANDOM_ROWS: usize = 256;
@@ -44,11 +44,11 @@ pub(super) async fn tune(
 
     if run.start.is_none() && most_iterations > 0 {
         tuner.fitter.progress.phase(10, "fitting a sample");
-        let random = tuner.random_experts(knob("RE", RANDOM_EXPERTS as f64) as usize, RANDOM_ROWS)?;
-        theta = tuner.fit("sample", &random, &theta, 100, knob("TOL0", 3e-3), true).await?.theta;
+        let random = tuner.random_experts(RANDOM_EXPERTS, RANDOM_ROWS)?;
+        theta = tuner.fit("sample", &random, &theta, 3e-3, true).await?.theta;
         tuner.fitter.progress.phase(20, "refining on neighbours");
         let blocks = tuner.blocks(&theta).await?;
-        theta = tuner.fit("refine 1", &blocks, &theta, 100, knob("TOL1", 2e-3), !fits_one).await?.theta;
+        theta = tuner.fit("refine 1", &blocks, &theta, 2e-3, !fits_one).await?.theta;
     }
     let mut blocks = tuner.blocks(&theta).await?;
     if kernels.len() > 1 && most_iterations > 0 {
@@ -57,7 +57,7 @@ pub(super) async fn tune(
         blocks = tuner.blocks(&theta).await?;
     }
     tuner.fitter.progress.phase(45, "refining on neighbours");
-    tuner.fit("refine 2", &blocks, &theta, 100, knob("TOL2", 5e-4), false).await
+    tuner.fit("refine 2", &blocks, &theta, 5e-4, false).await
 }
 
 struct Tuner<'a, 'b> {
@@ -78,7 +78,6 @@ impl Tuner<'_, '_> {
         name: &str,
         experts: &[Expert],
         start: &Hyperparameters,
-        iterations: u64,
         tolerance: f64,
         probe: bool,
     ) -> Result<Fit> {
@@ -87,7 +86,7 @@ impl Tuner<'_, '_> {
             name,
             objective: &objective,
             tree: self.tree,
-            iterations: iterations.min(self.most_iterations),
+            iterations: self.most_iterations,
             tolerance,
             with_prior: true,
         };
@@ -103,19 +102,18 @@ impl Tuner<'_, '_> {
     /// The nearest neighbours of some random rows, with a few random experts spread among them.
     async fn blocks(&self, theta: &Hyperparameters) -> Result<Vec<Expert>> {
         let Run { runner, rows, .. } = *self.run;
-        let block_rows = knob("BR", BLOCK_ROWS as f64) as usize;
-        if self.fits_one || self.usable <= block_rows {
+        if self.fits_one || self.usable <= BLOCK_ROWS {
             return Ok(vec![self.sample.expert(0..self.usable)?]);
         }
-        let count = (rows.count as usize).div_ceil(block_rows).min(knob("BLOCKS", BLOCKS as f64) as usize);
+        let count = (rows.count as usize).div_ceil(BLOCK_ROWS).min(BLOCKS);
         let (seeds, folder) = (self.sample.expert(0..count)?, runner.scratch());
         let router = Router::fit(seeds.x(), count, theta.length_scales(), count);
         let router = Blob::write(runner.runtime(), &folder, "seeds.bin", router.to_bytes()).await?;
         // In a large table a row is near one seed at most.
         let offers = if rows.count > 100_000 { 1 } else { 3 };
         let flow = (rows.scan(runner).await?.filter(ident("key").gt_eq(lit(self.held_below)))?)
-            .step(OfferRows { folder, router, offers, keep_own: false })?
-            .group_by(&[("expert_id", ident("expert_id"))], &[pack(block_rows as u64, 0)])?;
+            .step(OfferRows { folder, router, offers, keep_own: false, scouts: false })?
+            .group_by(&[("expert_id", ident("expert_id"))], &[pack(BLOCK_ROWS as u64, 0)])?;
         let found = runner.collect(flow).await?;
         let mut packed: Vec<_> = found
             .column(0)
@@ -128,10 +126,8 @@ impl Tuner<'_, '_> {
         for bytes in packed.into_iter().filter_map(|(_, bytes)| bytes) {
             blocks.extend(Expert::read_all(bytes)?);
         }
-        let random = (count * knob("RB", RANDOM_BLOCKS as f64) as usize).div_ceil(BLOCKS);
-        if random > 0 {
-            blocks.extend(self.random_experts(random, block_rows)?);
-        }
+        let random = (count * RANDOM_BLOCKS).div_ceil(BLOCKS);
+        blocks.extend(self.random_experts(random, BLOCK_ROWS)?);
         Ok(blocks)
     }
 
@@ -145,19 +141,19 @@ impl Tuner<'_, '_> {
         let few: Vec<Expert> =
             blocks.iter().step_by(if blocks.len() > 12 { 3 } else { 1 }).cloned().collect();
         let mut best = (f64::INFINITY, theta.clone());
+        // A smoother kernel may need noise where this one needs none, and from none no gradient leads there.
+        let noise = theta.noise_std().max(0.3 * left_out_error(blocks, theta).await?);
         for &kernel in kernels {
-            let start = rescaled(theta, kernel, usual_scale(kernel) / usual_scale(theta.kernel()))?;
-            let fit = self
-                .fit(&format!("kernel {}", kernel.name()), &few, &start, 100, knob("TOLK", 5e-3), false)
-                .await?;
-            let (all, fitted) = (blocks.to_vec(), fit.theta.clone());
-            let loss = on_a_thread(move || left_out_loss(&all, &fitted)).await?;
-            log::debug!("{} loss {loss} cost {} {:?}", kernel.name(), fit.cost, fit.theta);
+            let factor = usual_scale(kernel) / usual_scale(theta.kernel());
+            let scales = theta.length_scales().iter().map(|scale| scale * factor).collect();
+            let start = Hyperparameters::new(kernel, scales, theta.signal_std(), noise)?;
+            let fit = self.fit(&format!("kernel {}", kernel.name()), &few, &start, 5e-3, false).await?;
+            // The likelihood judges the error bars too; the residuals judge the rows that were not fitted.
+            let loss = fit.cost + left_out_error(blocks, &fit.theta).await?.ln();
             if loss < best.0 {
                 best = (loss, fit.theta);
             }
         }
-        let _ = usual_start;
         Ok(best.1)
     }
 }
@@ -172,15 +168,20 @@ fn usual_scale(kernel: Kernel) -> f64 {
     }
 }
 
-/// The log of the root mean squared leave-one-out error, averaged over the blocks.
-fn left_out_loss(blocks: &[Expert], theta: &Hyperparameters) -> Result<f64> {
-    let (mut loss, mut rows) = (0.0, 0.0);
-    for block in blocks {
-        let errors = Posterior::leave_one_out(block, theta)?;
-        let count = errors.len() as f64;
-        loss +=
-            0.5 * count * (errors.iter().map(|(error, _)| error * error).sum::<f64>() / count + 1e-12).ln();
-        rows += count;
-    }
-    Ok(loss / rows)
+/// The root mean squared leave-one-out error, as a geometric mean over the blocks.
+async fn left_out_error(blocks: &[Expert], theta: &Hyperparameters) -> Result<f64> {
+    let (blocks, theta) = (blocks.to_vec(), theta.clone());
+    on_a_thread(move || {
+        let (mut logs, mut rows) = (0.0, 0.0);
+        for block in &blocks {
+            let errors = Posterior::leave_one_out(block, &theta)?;
+            let count = errors.len() as f64;
+            logs += 0.5
+                * count
+                * (errors.iter().map(|(error, _)| error * error).sum::<f64>() / count + 1e-12).ln();
+            rows += count;
+        }
+        Ok((logs / rows).exp())
+    })
+    .await
 }

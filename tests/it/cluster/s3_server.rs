@@ -238,7 +238,7 @@ impl State {
             return refusal(404, "NoSuchBucket");
         }
         let is_read = matches!(seen.method, Method::GET | Method::HEAD) && !seen.key.is_empty();
-        if is_read && self.root.path().join(BUCKET).join(&seen.key).is_dir() {
+        if is_read && self.root.path().join(BUCKET).join(seen.key.replace("%3D", "=")).is_dir() {
             return refusal(404, "NoSuchKey");
         }
         let _turn = if seen.is_conditional { Some(self.conditional_turn.lock().await) } else { None };

@@ -9,7 +9,7 @@
 //! | `rbcm` | ½ (ln v₀ − ln vₖ) | P + (1 − B)/v₀ |
 //!
 //! `grbcm` is the rBCM with a shared expert's posterior in place of the prior. `local` averages the
-//! experts with weights proportional to vₖ⁻⁴, where vₖ includes the noise.
+//! experts with weights proportional to (vₖ + σₙ²)⁻³ exp(−32 vₖ/v₀).
 
 use std::str::FromStr;
 
@@ -104,7 +104,8 @@ impl Rule {
         if self == Self::Local {
             let noise = theta.noise_variance();
             let share = ((expert.variance + noise) / (theta.signal_variance() + noise)).max(1e-8);
-            let weight = weight * (0.01 / share).powi(4);
+            // Far from its rows an expert's variance levels off, and only what it explains tells it from the others.
+            let weight = weight * (10.0 / share).powi(3) * libm::exp(-32.0 * unexplained);
             let scaled = weight * Combined::fade(expert.local_scale, unexplained);
             terms.extend([weight, weight * mean, weight * unexplained, scaled, scaled * unexplained]);
         } else {

@@ -67,11 +67,19 @@ impl Router {
     /// is about to give way to the next nearest, which keeps predictions continuous.
     pub fn weigh(&self, point: &[u8], count: usize) -> Vec<(usize, f64)> {
         let found = self.nearest(point, count + 1);
-        let farthest = found[found.len() - 1].squared_distance.sqrt();
-        let closeness = |near: &Neighbour| (near.squared_distance.sqrt() + 1e-4 * farthest + 1e-100).recip();
-        let cut = found.get(count).map_or(0.0, closeness) * (1.0 - 1e-9);
+        let distance = |near: &Neighbour| near.squared_distance.sqrt();
+        let (nearest, farthest) = (distance(&found[0]), distance(&found[found.len() - 1]) + 1e-100);
+        let weight = |distance: f64| {
+            let lead = if found.len() > count {
+                3.0 * (farthest - distance) / (farthest - nearest + 1e-100)
+            } else {
+                1.0
+            };
+            // A point on a centre, as where inputs repeat, belongs to that cell alone.
+            (1.0 - (1.0 - lead.min(1.0)).powi(2) + 1e-9) * (1.0 + 0.02 / (distance / farthest + 1e-6))
+        };
         let mut weights: Vec<_> =
-            found.iter().take(count).map(|near| (near.cell, closeness(near) - cut)).collect();
+            found.iter().take(count).map(|near| (near.cell, weight(distance(near)))).collect();
         let total: f64 = weights.iter().map(|(_, weight)| weight).sum();
         weights.iter_mut().for_each(|(_, weight)| *weight /= total);
         weights

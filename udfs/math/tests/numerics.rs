@@ -325,9 +325,9 @@ fn fitc_matches_its_dense_formulas_and_finite_differences() {
         assert_close(found.variance, 1.69 - (cross.transpose() * dense.factor.solve(cross))[(0, 0)], 1e-9);
 
         let shares = chunks.each_ref().map(|chunk| sparse.gradient(chunk).unwrap());
-        for index in 0..5 {
+        for (index, (first, second)) in shares[0].iter().zip(&shares[1]).enumerate() {
             let difference = central_difference(&theta, index, |theta| fit(theta).log_likelihood());
-            assert_close(shares[0][index] + shares[1][index], difference, 1e-6);
+            assert_close(first + second, difference, 1e-6);
         }
     }
 }

@@ -1,0 +1,25 @@
+-- Retrains on everything up to a day, and promotes the new version only if it is no worse.
+--
+--   dgp run pipelines/retrain.sql --param root=s3://bucket/shop --param day=2026-03-01
+--
+-- It reads ROOT/sales/day=YYYY-MM-DD/ and ROOT/holdout/, whose rows are trusted and never trained on.
+
+PARAM root;
+PARAM day;
+PARAM model DEFAULT 'sales';
+PARAM target DEFAULT 'y';
+PARAM fewest_rows DEFAULT 100;
+
+ASSERT (SELECT count(*) FROM '${root}/sales/day=${day}/') >= CAST($fewest_rows AS BIGINT)
+AS 'too few rows arrived for ${day}';
+
+CREATE OR REPLACE MODEL $model OPTIONS (target = $target, exclude = 'day', warm_start = true, promote = false)
+AS SELECT * FROM '${root}/sales/' WHERE day <= $day;
+
+-- On the first night there is nothing to compare with, and the version is promoted.
+PROMOTE MODEL $model IF NO WORSE ON '${root}/holdout/' BY rmse WITHIN 0.02;
+
+ASSERT (SELECT coverage FROM evaluate($model, '${root}/holdout/')) BETWEEN 0.85 AND 0.995
+AS 'the serving version''s 95% intervals are off';
+
+PRUNE MODEL $model KEEP 7;

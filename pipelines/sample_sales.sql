@@ -1,0 +1,18 @@
+-- Writes the made-up sales.csv and homes.csv that the manual's examples use.
+
+CREATE VIEW houses AS
+SELECT value AS id,
+       CAST(40 + gp_hash(gp_point(value), 0, 1) % 160 AS INT) AS area,
+       CAST(1 + gp_hash(gp_point(value), 0, 2) % 6 AS INT) AS rooms,
+       ['centre', 'harbour', 'hills'][1 + gp_hash(gp_point(value), 0, 3) % 3] AS district,
+       (gp_hash(gp_point(value), 0, 4) % 1000 + gp_hash(gp_point(value), 0, 5) % 1000) / 1000.0 - 1 AS luck
+FROM generate_series(1, 603);
+
+COPY (
+  SELECT area, rooms, district,
+         CAST((9 * power(area, 0.7) + 6 * rooms) * CASE district WHEN 'centre' THEN 1.5 WHEN 'harbour' THEN 1.2 ELSE 1 END
+              * (1 + 0.1 * luck) AS INT) AS price
+  FROM houses WHERE id <= 600 ORDER BY id
+) TO 'sales.csv';
+
+COPY (SELECT area, rooms, district FROM houses WHERE id > 600 ORDER BY id) TO 'homes.csv';

@@ -1,0 +1,91 @@
+//! The manual stays true: its SQL runs, and its function reference is the functions' own documentation.
+
+use std::fmt::Write;
+
+use crate::support::*;
+
+/// Pages whose `sql` blocks run, in order, in a folder that holds `sales.csv` and `homes.csv`.
+#[test]
+fn the_sql_in_the_manual_runs() {
+    let pages = std::fs::read_dir(project_file("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let mut blocks = 0;
+    for page in pages
+        .chain([project_file("README.md").into()])
+        .filter(|page| page.extension().is_some_and(|end| end == "md"))
+    {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let sql: Vec<&str> =
+            text.split("```sql\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+        if !sql.is_empty() {
+            let workspace = Workspace::new();
+            workspace.start(&["run", &project_file("pipelines/sample_sales.sql")]).succeeds();
+            workspace.write("page.sql", sql.join("\n;\n"));
+            let ended = workspace.dgp("sql -f page.sql").wait();
+            assert_eq!(ended.code, Some(0), "{}: {}", page.display(), ended.stderr);
+            blocks += sql.len();
+        }
+    }
+    assert!(blocks > 5);
+}
+
+#[test]
+fn the_function_reference_is_up_to_date() {
+    let (scalars, aggregates) = (dgp_udfs::internal::scalars(), dgp_udfs::internal::aggregates());
+    let entries = scalars
+        .iter()
+        .map(|function| function.documentation())
+        .chain(aggregates.iter().map(|function| function.documentation()));
+    let (mut reference, mut section) = (String::new(), "");
+    for entry in entries.map(Option::unwrap) {
+        if std::mem::replace(&mut section, entry.doc_section.label) != section {
+            writeln!(reference, "\n## {section}").unwrap();
+        }
+        writeln!(reference, "\n### `{}`\n\n{}\n", entry.syntax_example, entry.description).unwrap();
+        entry
+            .arguments
+            .iter()
+            .flatten()
+            .for_each(|(name, meaning)| writeln!(reference, "- `{name}`: {meaning}").unwrap());
+    }
+    let (path, mark) = (
+        project_file("docs/functions.md"),
+        "<!-- Generated from here on: run the tests with DGP_UPDATE_DOCS=1. -->\n",
+    );
+    let page = std::fs::read_to_string(&path).unwrap();
+    let (introduction, written) = page.split_once(mark).unwrap();
+    if std::env::var_os("DGP_UPDATE_DOCS").is_some() {
+        std::fs::write(&path, [introduction, mark, &reference].concat()).unwrap();
+    }
+    assert_eq!(written, reference);
+}
+
+#[test]
+fn explain_shows_the_stages_of_scoring() {
+    let workspace = Workspace::with_waves(100, 5);
+    workspace.train("train.parquet", &format!("--method rbcm --experts 8 --tree 2,2,2 {FIXED}"));
+    let plan = workspace
+        .sql("EXPLAIN FORMAT indent SELECT * FROM predict(m, 'test.parquet') WHERE a > 0")
+        .pop()
+        .unwrap();
+    let mut rest = plan["plan"].as_str().unwrap();
+    for stage in [
+        "RejoinRows",
+        "gp_combine",
+        "gp_sum",
+        "gp_sum",
+        "gp_sum",
+        "gp_predict",
+        "MeetExperts",
+        "RouteRows",
+        "SpoolRows",
+        "FilterExec",
+    ] {
+        rest = rest
+            .split_once(stage)
+            .unwrap_or_else(|| panic!("no {stage} in its place in {plan}"))
+            .1
+            .split_once('\n')
+            .unwrap()
+            .1;
+    }
+}

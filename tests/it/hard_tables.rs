@@ -1,0 +1,116 @@
+//! Tables that break other GP libraries, each for `local` and for `rbcm`.
+
+use crate::support::*;
+
+const METHODS: [&str; 2] = ["--method local --expert-rows 200", "--method rbcm --expert-rows 200"];
+
+fn assert_same_after(change: &str, factor: f64) {
+    let workspace = Workspace::new();
+    let table =
+        |rows, seed| format!("SELECT CAST(round(a * 100) AS BIGINT) AS t, b, y FROM ({})", waves(rows, seed));
+    workspace.sql(&format!(
+        "COPY ({}) TO 'train.parquet'; COPY (SELECT {change} FROM 'train.parquet') TO 'changed_train.parquet';
+         COPY ({}) TO 'test.parquet'; COPY (SELECT {change} FROM 'test.parquet') TO 'changed_test.parquet'",
+        table(600, 1), table(50, 2)
+    ));
+    for method in METHODS {
+        workspace.train("train.parquet", method);
+        let plain = workspace.predict("test.parquet");
+        assert_close(&column(&plain, "predicted_y"), &column(&plain, "y"), 0.4);
+        workspace.train("changed_train.parquet", method);
+        let changed = workspace.predict("changed_test.parquet");
+        for name in ["predicted_y", "predicted_y_std", "predicted_y_upper"] {
+            assert_close(
+                &column(&changed, name),
+                &column(&plain, name).iter().map(|value| value * factor).collect::<Vec<_>>(),
+                1e-6,
+            );
+        }
+    }
+}
+
+#[test]
+fn a_feature_near_1e12_predicts_as_when_centred() {
+    assert_same_after("CAST(t AS DOUBLE) + 1.7e12 AS t, b, y", 1.0);
+}
+
+#[test]
+fn a_timestamp_keeps_its_nanoseconds() {
+    assert_same_after(
+        "arrow_cast(t + 1700000000000000000, 'Timestamp(Nanosecond, Some(\"Asia/Tokyo\"))') AS t, b, y",
+        1.0,
+    );
+}
+
+#[test]
+fn scaling_the_target_scales_the_mean_and_the_deviation() {
+    assert_same_after("t, b, y * 1000 AS y", 1000.0);
+}
+
+#[test]
+fn a_constant_target_and_tiny_tables_give_sensible_answers() {
+    let workspace = Workspace::new();
+    for (rows, target, tolerance) in [
+        (300, "7.5", 1e-9),
+        (300, "0.0", 1e-9),
+        (1, "7.5", 1e-9),
+        (2, "2.0 * value", 0.2),
+        (10, "2.0 * value", 0.02),
+    ] {
+        workspace
+            .save("t.parquet", &format!("SELECT value AS x, {target} AS y FROM generate_series(1, {rows})"));
+        for method in METHODS {
+            workspace.train("t.parquet", method);
+            let predicted = workspace.predict("t.parquet");
+            assert_close(&column(&predicted, "predicted_y"), &column(&predicted, "y"), tolerance);
+            for row in &predicted {
+                let [lower, y, upper, std] =
+                    ["predicted_y_lower", "y", "predicted_y_upper", "predicted_y_std"]
+                        .map(|name| number(row, name));
+                assert!(
+                    lower < y && y < upper && 0.0 < std && std < if rows == 300 { 0.01 } else { 10.0 },
+                    "{method}: {row}"
+                );
+            }
+        }
+    }
+}
+
+fn assert_predicts_group_means(target: &str, tolerance: f64) {
+    let workspace = Workspace::new();
+    workspace.sql(&format!(
+        "COPY (SELECT value % 5 AS x, {target} AS y FROM generate_series(1, 100000)) TO 't.parquet';
+         COPY (SELECT x, avg(y) AS y FROM 't.parquet' GROUP BY x) TO 'means.parquet'"
+    ));
+    for method in ["--expert-rows 256 --kernel se", "--method rbcm --expert-rows 128"] {
+        workspace.train("t.parquet", &format!("{method} --memory-limit 200MB"));
+        let predicted = workspace.predict("means.parquet");
+        assert_close(&column(&predicted, "predicted_y"), &column(&predicted, "y"), tolerance);
+    }
+}
+
+#[test]
+fn five_distinct_rows_repeated_predict_their_targets() {
+    assert_predicts_group_means("power(value % 5 - 1.5, 2)", 1e-3);
+}
+
+#[test]
+fn five_distinct_inputs_with_differing_targets_predict_each_mean() {
+    assert_predicts_group_means(&format!("power(value % 5 - 1.5, 2) + round({})", uniform(1)), 0.01);
+}
+
+#[test]
+fn a_quickly_varying_function_is_not_taken_for_noise() {
+    let workspace = Workspace::new();
+    let table = |seed| {
+        format!(
+            "SELECT x, sin(150 * x) AS y FROM (SELECT {} AS x FROM generate_series(1, 800))",
+            uniform(seed)
+        )
+    };
+    workspace.sql(&format!("COPY ({}) TO 'train.parquet'; COPY ({}) TO 'test.parquet'", table(1), table(2)));
+    for method in METHODS {
+        workspace.train("train.parquet", method);
+        assert!(number(&workspace.rows("evaluate test.parquet --model m")[0], "rmse") < 0.03, "{method}");
+    }
+}
