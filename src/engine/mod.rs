@@ -23,7 +23,7 @@ use futures::StreamExt;
 use crate::error::Result;
 use crate::storage::Location;
 use cluster::Client;
-pub(crate) use cluster::{Listen, run_executor, run_scheduler};
+pub(crate) use cluster::{Listen, mixed_attempts, run_executor, run_scheduler};
 pub(crate) use options::{EngineOptions, Extensions, TlsFiles};
 pub(crate) use scratch::Scratch;
 use workers::Workers;

@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use super::points_schema;
 use crate::dataflow::{BatchWriter, Port, Step, StoredSchema, read_batch_file};
+use crate::engine::mixed_attempts;
 use crate::features::Encoder;
 use crate::model::Interval;
 use crate::storage::Location;
-use crate::{Error, ErrorKind, Result};
+use crate::{ErrorKind, Result};
 
 /// A row id's low bits are its position. The high bits tell apart the attempts of a task that is run
 /// twice, which may see the rows in different orders.
@@ -177,7 +178,7 @@ impl Step for RejoinRows {
         if let Some(spooled) = &mut spooled
             && spooled.refill(port, &self.reading.folder).await?
         {
-            return Err(mismatch());
+            return Err(mixed_attempts());
         }
         if self.reading.target.is_some() && without_target > 0 {
             log::warn!(
@@ -187,12 +188,6 @@ impl Step for RejoinRows {
         }
         Ok(())
     }
-}
-
-fn mismatch() -> Error {
-    Error::failed(
-        "the predictions do not match the input's rows, as a task was run twice; run the query again",
-    )
 }
 
 /// The spooled rows that have no prediction yet.
@@ -224,10 +219,10 @@ impl Spooled {
     /// The rows for some of the first `ids`, which must be the very next ones.
     async fn take(&mut self, port: &mut Port, folder: &Location, ids: &[i64]) -> Result<RecordBatch> {
         self.refill(port, folder).await?;
-        let batch = self.batches.pop_front().ok_or_else(mismatch)?;
+        let batch = self.batches.pop_front().ok_or_else(mixed_attempts)?;
         let count = batch.num_rows().min(ids.len());
         if (ids[0], ids[count - 1]) != (self.next_id, self.next_id + count as i64 - 1) {
-            return Err(mismatch());
+            return Err(mixed_attempts());
         }
         self.next_id += count as i64;
         if count < batch.num_rows() {

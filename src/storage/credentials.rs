@@ -33,6 +33,14 @@ pub(super) fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
     let misconfigured =
         |error| Error::input(format!("the environment's settings for {url} are wrong: {error}"));
 
+    // The three builders have the same methods, but no trait in common.
+    macro_rules! build {
+        ($builder:expr) => {{
+            let builder = $builder.with_retry(retries()).with_http_connector(connector);
+            Arc::new(builder.build().map_err(misconfigured)?)
+        }};
+    }
+
     Ok(match url.scheme() {
         "s3" => {
             let builder = AmazonS3Builder::from_env();
@@ -40,14 +48,7 @@ pub(super) fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
                 s3_has_credentials(&builder),
                 "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_SKIP_SIGNATURE=true for a public bucket",
             )?;
-            let builder = with_s3_endpoint(builder)?.with_bucket_name(bucket);
-            Arc::new(
-                builder
-                    .with_retry(retries())
-                    .with_http_connector(connector)
-                    .build()
-                    .map_err(misconfigured)?,
-            )
+            build!(with_s3_endpoint(builder)?.with_bucket_name(bucket))
         }
         "gs" => {
             let builder = GoogleCloudStorageBuilder::from_env().with_bucket_name(bucket);
@@ -55,13 +56,7 @@ pub(super) fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
                 google_has_credentials(&builder) || has_gcloud_login(),
                 "GOOGLE_APPLICATION_CREDENTIALS, or GOOGLE_SKIP_SIGNATURE=true for a public bucket",
             )?;
-            Arc::new(
-                builder
-                    .with_retry(retries())
-                    .with_http_connector(connector)
-                    .build()
-                    .map_err(misconfigured)?,
-            )
+            build!(builder)
         }
         "az" => {
             let builder = MicrosoftAzureBuilder::from_env().with_container_name(bucket);
@@ -69,13 +64,7 @@ pub(super) fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
                 azure_has_credentials(&builder),
                 "AZURE_STORAGE_ACCOUNT_NAME and AZURE_STORAGE_ACCOUNT_KEY",
             )?;
-            Arc::new(
-                builder
-                    .with_retry(retries())
-                    .with_http_connector(connector)
-                    .build()
-                    .map_err(misconfigured)?,
-            )
+            build!(builder)
         }
         scheme => return Err(Error::input(format!("{scheme}:// URLs are not supported"))),
     })

@@ -211,7 +211,7 @@ fn setback(status: Status) -> Setback {
 /// A task's own error is marked. The scheduler's come from lost executors, or else from cutting the plan.
 fn failure(text: &str) -> Setback {
     if let Some(error) = protocol::decode_error(text) {
-        error.into()
+        if protocol::is_mixed_attempts(&error) { Setback::Lost(error.to_string()) } else { error.into() }
     } else if ["Job failed", "all executors were lost", "Cancelled"]
         .iter()
         .any(|start| text.starts_with(start))

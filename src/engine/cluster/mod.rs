@@ -16,6 +16,7 @@ mod tasks;
 pub(super) use client::Client;
 pub(crate) use executor::run_executor;
 pub(crate) use network::Listen;
+pub(crate) use protocol::mixed_attempts;
 pub(crate) use scheduler::run_scheduler;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

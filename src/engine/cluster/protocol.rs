@@ -17,6 +17,7 @@ pub(super) const SLOTS: &str = "dgp-slots";
 const VERSION: &str = "dgp-version";
 
 const WAIT_VARIABLE: &str = "DGP_CLUSTER_WAIT";
+const MIXED_ATTEMPTS: &str = "a task that was run twice gave different output";
 const ERROR_MARK: char = '\u{1e}';
 
 /// A request to the scheduler, stamped with this program's version.
@@ -61,6 +62,16 @@ pub(super) fn configured_wait() -> Result<Option<Duration>> {
 pub(super) fn reason(status: &Status) -> String {
     let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
     causes.last().map_or_else(|| status.message().to_owned(), |cause| cause.to_string())
+}
+
+/// The error for an operator that finds the outputs of two attempts at one task mixed in its input.
+/// The driver answers it by running the whole job again.
+pub(crate) fn mixed_attempts() -> Error {
+    Error::failed(MIXED_ATTEMPTS)
+}
+
+pub(super) fn is_mixed_attempts(error: &Error) -> bool {
+    error.to_string().ends_with(MIXED_ATTEMPTS)
 }
 
 /// Marks a task's error so that it can be picked out of whatever the scheduler wraps it in.

@@ -4,11 +4,11 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use http::Method;
-use serde_json::Value;
 use tempfile::TempDir;
 
 use super::s3_server::{Request, files_below};
 use super::{Cluster, Environment, Process, S3Server};
+use crate::support::{assert_close, column, json_lines};
 
 pub const RBCM: &str = "--method rbcm --experts 8 --tree 4,2 --max-iterations 3";
 
@@ -124,15 +124,8 @@ pub fn assert_usual_predictions(actual: &str) {
 /// Checks that the same rows come in the same order, with numbers equal to 1e-9.
 #[track_caller]
 pub fn assert_same_predictions(actual: &str, expected: &str) {
-    let numbers = |lines: &str| -> Vec<f64> {
-        let rows = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
-        let columns = ["id", "predicted_y", "predicted_y_std", "predicted_y_lower", "predicted_y_upper"];
-        rows.flat_map(|row| columns.map(|column| row[column].as_f64().unwrap())).collect()
-    };
-    let (actual, expected) = (numbers(actual), numbers(expected));
-    assert!(!expected.is_empty());
-    assert_eq!(actual.len(), expected.len());
-    for (actual, expected) in actual.into_iter().zip(expected) {
-        assert!((actual - expected).abs() <= 1e-9, "{actual} is not {expected}");
+    let (actual, expected) = (json_lines(actual), json_lines(expected));
+    for name in ["id", "predicted_y", "predicted_y_std", "predicted_y_lower", "predicted_y_upper"] {
+        assert_close(&column(&actual, name), &column(&expected, name), 1e-9);
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! The store holds back one request, so that the fault strikes at a known point of the run.
 
+use http::Method;
+
 use super::driver::{Driver, RBCM, assert_usual_predictions, cluster_on_s3, reads_experts, writes_experts};
 use super::process::wait_until;
 use super::s3_server::{Fault, Request};
@@ -40,6 +42,22 @@ fn an_executor_is_killed_while_scoring() {
     let (server, mut cluster, driver) = cluster_on_s3(2);
     Driver::embedded().using(&server).train(RBCM).succeeds();
     assert_usual_predictions(&despite_a_kill(&server, &mut cluster, reads_experts, || driver.predict("")));
+}
+
+/// The rows are numbered again, while the other executor still has sums for their first numbers.
+#[test]
+fn the_executor_that_numbered_the_rows_is_killed_as_scoring_ends() {
+    let (server, mut cluster, driver) = cluster_on_s3(2);
+    Driver::embedded().using(&server).train(RBCM).succeeds();
+    let is_spool = |request: &Request| request.key.ends_with(".arrow") && request.client != "driver";
+    let trap = server.trap(Fault::Hold, move |request| is_spool(request) && request.method == Method::GET);
+    let scoring = driver.predict("");
+    trap.wait_for(1);
+    let spooling = server.requests().into_iter().find(is_spool).unwrap();
+    cluster.executors[usize::from(spooling.client == "executor-1")].kill();
+    cluster.scheduler.wait_for_log("left");
+    trap.release();
+    assert_usual_predictions(&scoring.succeeds());
 }
 
 /// The survivor's task is cancelled with its stage, and the job goes on only if that task's slot is freed.

@@ -7,7 +7,7 @@ use http::Method;
 use super::driver::{
     Driver, RBCM, assert_usual_predictions, cluster_on_s3, reads_experts, table, writes_experts,
 };
-use super::s3_server::Fault;
+use super::s3_server::{Fault, Request};
 use super::{Cluster, S3Server};
 
 /// Trains `m`, and makes the rows to score so wide that their output is uploaded in parts.
@@ -69,16 +69,15 @@ fn a_large_output_is_uploaded_in_parts_and_a_failed_upload_leaves_the_old_one() 
     let predict = format!("predict wide.csv --model m --output {}", server.url("out.csv"));
     server.put("out.csv", "old");
 
-    let full =
+    let refusal =
         server.trap(Fault::Refuse(403, "AccessDenied"), |request| request.query.contains("partNumber=2"));
     driver.start(&predict).fails(1, "access to s3://bucket/out.csv was denied");
     assert_eq!(std::fs::read(server.file("out.csv")).unwrap(), b"old");
-    let is_abort = |request: &&super::s3_server::Request| {
-        request.method == Method::DELETE && request.query.contains("uploadId")
-    };
+    let is_abort =
+        |request: &&Request| request.method == Method::DELETE && request.query.contains("uploadId");
     assert_eq!(server.requests().iter().filter(is_abort).count(), 1);
 
-    full.release();
+    refusal.release();
     driver.start(&predict).succeeds();
     assert_eq!(std::fs::read_to_string(server.file("out.csv")).unwrap().lines().count(), 601);
 }
