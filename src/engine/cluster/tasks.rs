@@ -251,20 +251,15 @@ impl Setup {
 
 /// The scheduler recovers from a lost input or a cancellation. Any other error ends the job, in its own words.
 fn failure(error: DataFusionError) -> FailedTask {
-    let shared = Arc::new(error);
-    let stock = FailedTask::from(match shared.find_root() {
-        DataFusionError::External(cause)
-            if matches!(cause.downcast_ref(), Some(BallistaError::Cancelled)) =>
-        {
-            BallistaError::Cancelled
-        }
-        _ => DataFusionError::from(&shared).into(),
-    });
-    if matches!(stock.failed_reason, Some(FailedReason::FetchPartitionError(_) | FailedReason::TaskKilled(_)))
+    if let DataFusionError::External(cause) = &error
+        && matches!(cause.downcast_ref(), Some(BallistaError::Cancelled))
     {
-        return stock;
+        return BallistaError::Cancelled.into();
     }
-    let error = Error::from(DataFusionError::from(&shared));
+    let error = Error::from(error);
+    if let Some(lost) = lost_input(&error.to_string()) {
+        return lost.into();
+    }
     log::warn!("a task failed: {error}");
     FailedTask {
         error: protocol::encode_error(&error),
@@ -273,9 +268,35 @@ fn failure(error: DataFusionError) -> FailedTask {
     }
 }
 
+/// Reads a failed shuffle fetch back from its message, which is all that an operator may pass on.
+fn lost_input(message: &str) -> Option<BallistaError> {
+    let (_, rest) = message.split_once("Shuffle fetch partition error from Executor ")?;
+    let (executor, rest) = rest.split_once(", map_stage ")?;
+    let (stage, rest) = rest.split_once(", map_partition ")?;
+    let (partition, cause) = rest.split_once(", error desc: ")?;
+    Some(BallistaError::FetchFailed(
+        executor.to_owned(),
+        stage.parse().ok()?,
+        partition.parse().ok()?,
+        cause.to_owned(),
+    ))
+}
+
 async fn delete(job: Job, folder: PathBuf) {
     job.removed.cancel();
     job.running.close();
     job.running.wait().await;
     tokio::fs::remove_dir_all(folder).await.ok();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lost_input_is_recognised_after_an_operator_has_converted_the_error() {
+        let lost = || BallistaError::FetchFailed("executor".to_owned(), 2, 1, "refused".to_owned());
+        let converted = Error::from(lost().into_datafusion()).context("reading the rows");
+        assert_eq!(failure(converted.into()), FailedTask::from(lost()));
+    }
 }
