@@ -24,6 +24,8 @@ const BLOCKS: usize = 32;
 const BLOCK_ROWS: usize = 384;
 /// Random experts among the blocks, which keep the signal and the longest scales in view.
 const RANDOM_BLOCKS: usize = 4;
+/// A loss of likelihood, in nats a row, that is less than another draw of blocks would change it by.
+const NEGLIGIBLE: f64 = 5e-3;
 
 pub(super) async fn tune(
     run: &Run<'_>,
@@ -57,7 +59,11 @@ pub(super) async fn tune(
         blocks = tuner.blocks(&theta).await?;
     }
     tuner.fitter.progress.phase(45, "refining on neighbours");
-    tuner.fit("refine 2", &blocks, &theta, 5e-4, false).await
+    let fit = tuner.fit("refine 2", &blocks, &theta, 5e-4, false).await?;
+    if fit.theta.kernel() == Kernel::Matern12 && !fits_one && most_iterations > 0 {
+        return tuner.lengthen(&blocks, fit).await;
+    }
+    Ok(fit)
 }
 
 struct Tuner<'a, 'b> {
@@ -72,7 +78,21 @@ struct Tuner<'a, 'b> {
     most_iterations: u64,
 }
 
-impl Tuner<'_, '_> {
+impl<'a> Tuner<'a, '_> {
+    fn stage<'s>(&self, name: &'s str, objective: &'s Objective, tolerance: f64) -> Stage<'s>
+    where
+        'a: 's,
+    {
+        Stage {
+            name,
+            objective,
+            tree: self.tree,
+            iterations: self.most_iterations,
+            tolerance,
+            with_prior: true,
+        }
+    }
+
     async fn fit(
         &mut self,
         name: &str,
@@ -82,16 +102,30 @@ impl Tuner<'_, '_> {
         probe: bool,
     ) -> Result<Fit> {
         let objective = Objective::held(experts)?;
-        let stage = Stage {
-            name,
-            objective: &objective,
-            tree: self.tree,
-            iterations: self.most_iterations,
-            tolerance,
-            with_prior: true,
-        };
+        let stage = self.stage(name, &objective, tolerance);
         let start = if probe { self.fitter.probe(stage, start.clone()).await? } else { start.clone() };
         self.fitter.fit(stage, &start).await
+    }
+
+    /// Under the roughest kernel, neighbours fix only the ratio of the signal's variance to the length
+    /// scales. Scales that are too short pull every gap towards the mean, and long ones cost little, so
+    /// this takes the longest that the likelihood hardly objects to.
+    async fn lengthen(&mut self, blocks: &[Expert], fit: Fit) -> Result<Fit> {
+        let objective = Objective::held(blocks)?;
+        for factor in [4.0, 2.0] {
+            let scales = fit.theta.length_scales().iter().map(|scale| scale * factor).collect();
+            let theta = Hyperparameters::new(
+                Kernel::Matern12,
+                scales,
+                fit.theta.signal_std() * f64::sqrt(factor),
+                fit.theta.noise_std(),
+            )?;
+            let answer = self.fitter.evaluate(self.stage("lengthen", &objective, 0.0), &theta).await?;
+            if answer.outcome.is_some_and(|(value, _)| -value / answer.rows < fit.cost + NEGLIGIBLE) {
+                return Ok(Fit { theta, ..fit });
+            }
+        }
+        Ok(fit)
     }
 
     fn random_experts(&self, most: usize, rows: usize) -> Result<Vec<Expert>> {
