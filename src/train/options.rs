@@ -184,9 +184,7 @@ impl TrainOptions {
             ));
         }
         self.expert_rows.map_or(Ok(()), |rows| self.check_expert_rows(rows))?;
-        self.experts
-            .filter(|_| self.method != Method::Local)
-            .map_or(Ok(()), |experts| self.check_tree(experts))
+        self.experts.map_or(Ok(()), |experts| self.check_tree(experts))
     }
 
     pub(super) fn check_expert_rows(&self, rows: u64) -> Result<()> {

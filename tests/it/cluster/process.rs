@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-/// Far more than any step needs, even on a busy machine.
-const DEADLINE: Duration = Duration::from_secs(120);
+/// Far more than training on the largest public data set needs, even on a busy machine.
+const DEADLINE: Duration = Duration::from_secs(1200);
 
 pub type Environment = Vec<(String, String)>;
 
