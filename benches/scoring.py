@@ -4,12 +4,18 @@ import os
 import subprocess
 from pathlib import Path
 
-from common import DATA, DGP, dgp, first_rows, one_core_rates, publish, scratch_folder
+from common import DATA, DGP, dgp, first_rows, one_core_rates, publish, scratch_folder, sql
 
 TRAIN, TEST = DATA / "airline/train.parquet", DATA / "airline/test.parquet"
 CORES = os.cpu_count() or 1
 # A `local` row meets four experts, each with two triangular products.
 NEIGHBOURS, EXPERT_ROWS = 4, 1024
+ACCURACY = """
+SELECT sqrt(avg(power(delay - predicted_delay, 2))) AS rmse,
+       avg(ln(sqrt(2 * pi()) * predicted_delay_std)
+           + power((delay - predicted_delay) / predicted_delay_std, 2) / 2) AS nlpd,
+       avg(CAST(delay BETWEEN predicted_delay_lower AND predicted_delay_upper AS INT)) AS coverage
+FROM 'scored.parquet'"""
 
 
 def bytes_read(*arguments: str) -> int:
@@ -31,7 +37,8 @@ def local_row(rows: int, machine: float) -> list[object]:
     model = f"local{rows}"
     dgp("train", first_rows(TRAIN, rows, "train.parquet"), target="delay", model=model)
     experts = dgp("models", "show", model).rows[0]["experts"]
-    bulk, one = seconds_to_score(TEST, model), seconds_to_score("one.parquet", model, 5)
+    one, bulk = seconds_to_score("one.parquet", model, 5), seconds_to_score(TEST, model)
+    print(model, sql(ACCURACY), flush=True)
     # Twice the rows meet the same experts, so the difference is the cost of the rows alone.
     marginal = (seconds_to_score("twice/", model) - bulk) / 100_000
     flops = 100_000 * NEIGHBOURS * 2 * EXPERT_ROWS**2 + experts * 2 * EXPERT_ROWS**3 / 3

@@ -15,6 +15,7 @@ use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::limit::LocalLimitExec;
+use datafusion::physical_plan::memory::LazyMemoryExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use object_store::ObjectMeta;
 
@@ -67,6 +68,10 @@ fn source<T: 'static>(node: &Plan) -> Option<&T> {
 fn obstacle(node: &Plan) -> Option<&'static str> {
     if node.is::<ExplainExec>() || node.is::<AnalyzeExec>() {
         return Some("EXPLAIN describes one process");
+    }
+    // DataFusion sends a series without its projection.
+    if node.is::<LazyMemoryExec>() && node.schema().fields().is_empty() {
+        return Some("it takes no column of a generated series");
     }
     // Only the last partition to finish knows which left rows had no match, and no task sees the others.
     let join = node.downcast_ref::<NestedLoopJoinExec>()?;
