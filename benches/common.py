@@ -72,7 +72,7 @@ def quoted(path: object) -> str:
 
 def first_rows(source: Path, count: int, name: str) -> str:
     """Saves the start of a table whose rows are in random order."""
-    sql(f"COPY (SELECT * FROM {quoted(source)} LIMIT {count}) TO '{name}' ")
+    sql(f"COPY (SELECT * FROM {quoted(source)} LIMIT {count}) TO '{name}'")
     return name
 
 
