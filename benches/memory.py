@@ -9,8 +9,8 @@ def main() -> None:
         dgp("train", train, target="y", model="m", method=method, expert_rows=128)
         run = dgp("predict", rows, model="m", output="scored.parquet", memory_limit="1GB")
         scored = sql("SELECT count(predicted_y) AS n FROM 'scored.parquet'")[0]["n"]
-        table.append([f"`{method}`", f"{scored:,}", f"{run.seconds:.0f}", f"{run.peak_mib:,.0f}"])
-    publish("performance.md", "memory", ["method", "rows scored", "seconds", "peak MiB"], table)
+        table.append([f"`{method}`", f"{scored:,}", f"{run.peak_mib:,.0f}"])
+    publish("performance.md", "memory", ["method", "rows scored", "peak MiB"], table)
 
 
 if __name__ == "__main__":
