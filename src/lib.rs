@@ -19,6 +19,7 @@ mod extensions;
 mod features;
 mod files;
 mod model;
+mod notes;
 mod predict;
 mod progress;
 mod report;

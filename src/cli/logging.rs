@@ -5,6 +5,8 @@ use std::sync::OnceLock;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
+use crate::notes::Notes;
+
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum LogFormat {
     Text,
@@ -47,6 +49,11 @@ impl Log for Logger {
             return;
         }
         let (message, time) = (without_secrets(&record.args().to_string()), chrono::Utc::now());
+        // A statement's own outcome reaches a client as its reply.
+        let is_outcome = record.level() == Level::Info && record.target().starts_with("dgp::sql");
+        if record.level() <= Level::Info && !is_outcome {
+            Notes::current().add(record.level(), &message);
+        }
         let line = match (self.0, record.level()) {
             (LogFormat::Json, level) => serde_json::json!({ "time": time, "level": level.as_str().to_lowercase(), "message": message }).to_string(),
             (LogFormat::Text, level) => {

@@ -21,9 +21,12 @@ use datafusion::prelude::SessionConfig;
 use futures::StreamExt;
 
 use crate::error::Result;
+use crate::notes::Notes;
 use crate::storage::Location;
 use cluster::Client;
-pub(crate) use cluster::{Listen, mixed_attempts, run_executor, run_scheduler};
+pub(crate) use cluster::{
+    Listen, MAX_ATTEMPTS, Restartable, is_lost_output, mixed_attempts, run_executor, run_scheduler,
+};
 pub(crate) use options::{EngineOptions, Extensions, TlsFiles};
 pub(crate) use scratch::Scratch;
 use workers::Workers;
@@ -70,7 +73,7 @@ impl Engine {
     pub(crate) async fn partitions(&self) -> Result<usize> {
         match &self.0.cluster {
             // With one partition DataFusion plans no shuffle, and an executor that joins would stay idle.
-            Some(cluster) => Ok(cluster.slots().await?.max(2)),
+            Some(cluster) => Ok(cluster.recent_slots().await?.max(2)),
             None => Ok(self.0.threads),
         }
     }
@@ -127,7 +130,7 @@ impl Engine {
             engine.0.cleaning.unfinished_plans.fetch_sub(1, Ordering::Relaxed);
             Ok(())
         };
-        output.spawn_on(work, self.0.workers.handle());
+        output.spawn_on(Notes::current().gather(work), self.0.workers.handle());
         Ok(output.build())
     }
 

@@ -24,13 +24,3 @@ pub(crate) use names::{counted, is_row_label};
 pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions};
 pub(crate) use output::{Encoder, Output, Pending, real_path};
 pub(crate) use source::{Source, SourceFile};
-
-use crate::{Error, Result};
-
-/// Runs work that would stall the async threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(outcome) => outcome,
-        Err(error) => Err(Error::failed(format!("a file task stopped: {error}"))),
-    }
-}

@@ -95,9 +95,7 @@ impl Relation {
                     .prefix
                     .clone()
                     .unwrap_or_else(|| format!("predicted_{}", model.manifest.profile.encoder.target.name));
-                let names = free_names(&taken, |mark| {
-                    ["", "_std", "_lower", "_upper"].map(|end| format!("{stem}{mark}{end}"))
-                });
+                let names = free_names(&taken, |mark| prediction_columns(&format!("{stem}{mark}")));
                 columns.extend(
                     [mean, std, lower, upper].into_iter().zip(names).map(|(value, name)| value.alias(name)),
                 );
@@ -187,6 +185,11 @@ impl Relation {
         let score = Score::new(Arc::new(Request { model: model.clone(), method, finish }), columns, input)?;
         Ok(LogicalPlan::Extension(Extension { node: Arc::new(score) }))
     }
+}
+
+/// The names of the mean, the standard deviation and the interval's ends.
+pub(crate) fn prediction_columns(stem: &str) -> [String; 4] {
+    ["", "_std", "_lower", "_upper"].map(|end| format!("{stem}{end}"))
 }
 
 /// The names with no mark, or else with the first of `_2`, `_3`, … that frees all of them.

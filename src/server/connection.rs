@@ -22,6 +22,7 @@ use super::settings::Settings;
 use super::wire::{Body, Outbox, Request, read_requests};
 use super::{Shared, dialect};
 use crate::Session;
+use crate::notes::Notes;
 use crate::sql::{Effects, Reply, Script, Statement};
 
 /// How many requests are read ahead of the one being answered.
@@ -72,7 +73,7 @@ pub(super) async fn serve(shared: &Shared, Client { reader, mut outbox, options 
     let outcome = tokio::select! {
         biased;
         () = shared.stopping.cancelled() => Err(Failure::new("57P01", "the server is stopping")),
-        outcome = Box::pin(answering) => outcome,
+        outcome = Notes::default().gather(Box::pin(answering)) => outcome,
         outcome = reading => outcome.unwrap_or(Ok(())),
     };
     if let Some(failure) = outcome.err().filter(|failure| !failure.is_hang_up()) {
@@ -149,14 +150,23 @@ impl Connection<'_> {
             self.transaction = TransactionStatus::Error;
         }
         self.portals.remove("");
+        self.pass_on_notes()?;
         self.outbox.error(failure)?;
         self.outbox.flush().await
+    }
+
+    fn pass_on_notes(&mut self) -> Answer<()> {
+        Notes::current().take().into_iter().try_for_each(|(level, message)| match level {
+            log::Level::Info => self.outbox.notice(&message),
+            _ => self.outbox.warning(&message),
+        })
     }
 
     async fn ready(&mut self) -> Answer<()> {
         if self.transaction == TransactionStatus::Idle {
             self.portals.retain(|_, portal| portal.is_held);
         }
+        self.pass_on_notes()?;
         self.outbox.put(ReadyForQuery::new(self.transaction))?;
         self.outbox.flush().await
     }
@@ -208,6 +218,7 @@ impl Connection<'_> {
             !statement.is_query() && !["SET", "RESET", "ASSERT", "PREPARE"].contains(&command.as_str());
         let reply = self.session.execute_recording(statement, &mut effects).await?;
         self.has_changed |= changes;
+        self.pass_on_notes()?;
         for version in &effects.versions_written {
             self.outbox.notice(&format!("trained {version}"))?;
         }

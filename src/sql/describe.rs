@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::ResolvedTableReference;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::Span;
 
 use super::execution::Execution;
+use super::models::promotion_columns;
 use super::statement::{Kind, Sql};
 use super::{Effects, Session, Statement};
 use crate::Result;
@@ -69,17 +70,4 @@ impl Session {
         let ast::Statement::CreateView(view) = definition.as_ref() else { return false };
         view.query.body.as_select().is_none_or(|select| select.select_token.0.span != Span::empty())
     }
-}
-
-fn promotion_columns() -> SchemaRef {
-    let columns = [
-        ("model", DataType::Utf8),
-        ("version", DataType::Int64),
-        ("promoted", DataType::Boolean),
-        ("previous_version", DataType::Int64),
-        ("metric", DataType::Utf8),
-        ("value", DataType::Float64),
-        ("previous_value", DataType::Float64),
-    ];
-    Arc::new(Schema::new(columns.map(|(name, kind)| Field::new(name, kind, true)).to_vec()))
 }

@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::plan::scan_batches;
 use super::statement::{Kind, Sql};
 use super::{Session, Statement};
-use crate::engine::Scratch;
+use crate::engine::{MAX_ATTEMPTS, Restartable, Scratch, is_lost_output};
 use crate::files::{ColumnHints, Output, ReadOptions, Source, SourceFile, name_damaged_input};
 use crate::model::{ModelStore, State};
 use crate::predict::{ScratchFolder, scoring_config};
@@ -61,15 +61,7 @@ pub(super) struct Execution<'a> {
 
 impl<'a> Execution<'a> {
     pub(super) fn new(session: &'a Session, statement: &Statement, effects: &'a mut Effects) -> Result<Self> {
-        let named = match &statement.kind {
-            Kind::CreateModel { model, .. } => Some(model.clone()),
-            _ => statement
-                .footprint()?
-                .reads
-                .iter()
-                .find_map(|read| read.strip_prefix("model ").map(String::from)),
-        };
-        Ok(Self::near(session, named.as_deref(), effects))
+        Ok(Self::near(session, statement.footprint()?.model.as_deref(), effects))
     }
 
     /// On a cluster the scratch files go beside the statement's model, which the executors must reach anyway.
@@ -170,8 +162,11 @@ impl<'a> Execution<'a> {
     }
 
     async fn start(&self, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
-        let state = self.state_for(plan).await?;
-        self.session.start(state.create_physical_plan(plan).await?, &state, !self.sources.is_empty()).await
+        self.start_in(&self.state_for(plan).await?, plan).await
+    }
+
+    async fn start_in(&self, state: &SessionState, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
+        self.session.start(state.create_physical_plan(plan).await?, state, !self.sources.is_empty()).await
     }
 
     /// The result of a query that gives few rows.
@@ -217,7 +212,19 @@ impl<'a> Execution<'a> {
                 store.name
             )));
         }
-        let rows = output.write(self.start(&plan).await?, &options, self.session.engine.runtime()).await?;
+        let (session, mut attempts) = (self.session, 1);
+        let rows = loop {
+            let mut state = self.state_for(&plan).await?;
+            state.config_mut().set_extension(Arc::new(Restartable));
+            match output.write(self.start_in(&state, &plan).await?, &options, session.engine.runtime()).await
+            {
+                Err(error) if is_lost_output(&error) && attempts < MAX_ATTEMPTS => {
+                    log::warn!("{error}; running the job again");
+                    attempts += 1;
+                }
+                written => break written?,
+            }
+        };
         log::info!("wrote {} to {}", crate::files::counted(rows, "row"), output.location());
         self.effects.paths_written.push(output.location().to_string());
         Ok(Reply::Done(Some(rows)))

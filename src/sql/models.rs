@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
-use datafusion::arrow::datatypes::Float64Type;
+use datafusion::arrow::array::{
+    ArrayRef, AsArray, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray,
+};
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, SchemaRef};
 use datafusion::catalog::MemTable;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
@@ -198,18 +200,16 @@ impl Execution<'_> {
                 break (current, theirs, true);
             }
         };
-        Ok(RecordBatch::try_from_iter([
-            ("model", Arc::new(StringArray::from(vec![store.name])) as _),
-            ("version", Arc::new(Int64Array::from(vec![version as i64])) as _),
-            ("promoted", Arc::new(BooleanArray::from(vec![promoted])) as _),
-            (
-                "previous_version",
-                Arc::new(Int64Array::from(vec![current.map(|version| version as i64)])) as _,
-            ),
-            ("metric", Arc::new(StringArray::from(vec![gate.map(|gate| gate.metric)])) as _),
-            ("value", Arc::new(Float64Array::from(vec![ours])) as _),
-            ("previous_value", Arc::new(Float64Array::from(vec![theirs])) as _),
-        ])?)
+        let values: Vec<ArrayRef> = vec![
+            Arc::new(StringArray::from(vec![store.name])),
+            Arc::new(Int64Array::from(vec![version as i64])),
+            Arc::new(BooleanArray::from(vec![promoted])),
+            Arc::new(Int64Array::from(vec![current.map(|version| version as i64)])),
+            Arc::new(StringArray::from(vec![gate.map(|gate| gate.metric)])),
+            Arc::new(Float64Array::from(vec![ours])),
+            Arc::new(Float64Array::from(vec![theirs])),
+        ];
+        Ok(RecordBatch::try_new(promotion_columns(), values)?)
     }
 
     async fn metric(
@@ -273,6 +273,19 @@ impl Execution<'_> {
         }
         Ok(Reply::Done(None))
     }
+}
+
+pub(super) fn promotion_columns() -> SchemaRef {
+    let columns = [
+        ("model", DataType::Utf8),
+        ("version", DataType::Int64),
+        ("promoted", DataType::Boolean),
+        ("previous_version", DataType::Int64),
+        ("metric", DataType::Utf8),
+        ("value", DataType::Float64),
+        ("previous_value", DataType::Float64),
+    ];
+    Arc::new(Schema::new(columns.map(|(name, kind)| Field::new(name, kind, true)).to_vec()))
 }
 
 /// Where the query is `SELECT *`, the options say which of a file's columns matter.

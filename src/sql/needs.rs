@@ -232,6 +232,8 @@ fn as_subquery(table: &Expr) -> Result<Option<Expr>> {
 pub(crate) struct Footprint {
     pub(crate) reads: Vec<String>,
     pub(crate) writes: Vec<String>,
+    /// The model that it trains, or else the first that it reads.
+    pub(super) model: Option<String>,
 }
 
 impl Statement {
@@ -241,6 +243,7 @@ impl Statement {
         let mut footprint = Footprint::default();
         let (sql, writes) = match &self.kind {
             Kind::CreateModel { model, query, options, .. } => {
+                footprint.model = Some(model.clone());
                 footprint.reads.extend(options.hyperparameters.iter().map(ToString::to_string));
                 (Some(query.clone()), of_model(model))
             }
@@ -257,7 +260,10 @@ impl Statement {
         for need in sql.map(|mut sql| Needs::mark(&mut sql)).transpose()?.unwrap_or_default().list {
             let read = match need {
                 Need::Files { path, .. } => crate::storage::Location::parse(&path)?.to_string(),
-                Need::Score { model, .. } | Need::Info(_, model) => format!("model {model}"),
+                Need::Score { model, .. } | Need::Info(_, model) => {
+                    footprint.model.get_or_insert_with(|| model.clone());
+                    format!("model {model}")
+                }
             };
             if !footprint.reads.contains(&read) {
                 footprint.reads.push(read);

@@ -21,7 +21,8 @@ use crate::engine::{Engine, EngineOptions};
 use crate::extensions::extensions;
 use crate::files::{ReadOptions, WriteOptions};
 use crate::model::Warehouse;
-use crate::predict::with_scoring;
+use crate::notes::Notes;
+use crate::predict::{prediction_columns, with_scoring};
 use crate::storage::Location;
 use crate::{Error, Result};
 
@@ -218,7 +219,7 @@ impl Session {
             {}
             Ok(())
         };
-        output.spawn_on(forward, threads);
+        output.spawn_on(Notes::current().gather(forward), threads);
         Ok(output.build())
     }
 
@@ -265,8 +266,7 @@ impl Session {
         for (store, state) in self.warehouse.models().await.unwrap_or_default() {
             if let Ok(model) = store.open(&state, crate::model::Selector::Latest).await {
                 let encoder = &model.manifest.profile.encoder;
-                let outputs = ["", "_std", "_lower", "_upper"]
-                    .map(|end| format!("predicted_{}{end}", encoder.target.name));
+                let outputs = prediction_columns(&format!("predicted_{}", encoder.target.name));
                 let inputs = encoder
                     .features
                     .iter()

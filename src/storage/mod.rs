@@ -13,6 +13,8 @@ use std::sync::LazyLock;
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
+use crate::notes::Notes;
+use crate::{Error, Result};
 pub(crate) use lease::Lease;
 pub(crate) use location::Location;
 pub(crate) use registry::Stores;
@@ -31,4 +33,13 @@ pub(crate) fn background() -> &'static Handle {
             .expect("the system should let a thread start")
     });
     RUNTIME.handle()
+}
+
+/// Runs work that would stall the async threads.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let notes = Notes::current();
+    let outcome = tokio::task::spawn_blocking(move || notes.gather_blocking(work)).await;
+    outcome.map_err(|error| Error::failed(format!("a task stopped: {error}")))?
 }

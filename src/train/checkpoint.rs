@@ -22,18 +22,27 @@ pub(super) struct Answer {
     pub(super) jittered: f64,
     /// The log likelihood and its gradient, unless an expert failed or a sum overflowed.
     pub(super) outcome: Option<(f64, Vec<f64>)>,
+    /// The lower triangle of the average information, if the objective gives it.
+    #[serde(default)]
+    pub(super) information: Vec<f64>,
     pub(super) seconds: f64,
 }
 
 impl Answer {
     pub(super) fn new(question: (String, String, Vec<f64>), totals: LikelihoodTotals, seconds: f64) -> Self {
         let usable = totals.failed == 0.0
-            && totals.gradient.iter().chain([&totals.value]).all(|value| value.is_finite());
+            && totals
+                .gradient
+                .iter()
+                .chain(&totals.information)
+                .chain([&totals.value])
+                .all(|value| value.is_finite());
         Self {
             question,
             rows: totals.rows,
             jittered: totals.jittered,
             outcome: usable.then_some((totals.value, totals.gradient)),
+            information: if usable { totals.information } else { Vec::new() },
             seconds,
         }
     }

@@ -5,17 +5,12 @@ use std::time::Instant;
 use dgp_math::{Hyperparameters, Kernel};
 
 use super::checkpoint::{Answer, Checkpoint};
-use super::lbfgs::Search;
 use super::objective::Objective;
+use super::search::{descend, newton};
 use crate::dataflow::Runner;
 use crate::model::Evaluation;
 use crate::progress::Progress;
 use crate::{Error, Result};
-
-/// A search has converged when this many evaluations together gain less than its tolerance.
-const PATIENCE: usize = 3;
-/// A search that stops gaining while a derivative a row is still this large has lost its way.
-const STEEP: f64 = 0.1;
 
 /// How one stage searches.
 #[derive(Clone, Copy)]
@@ -35,8 +30,18 @@ pub(super) struct Fit {
     pub(super) theta: Hyperparameters,
     /// The negative log likelihood a row.
     pub(super) cost: f64,
+    /// How much lower that is than at the search's start.
+    pub(super) gain: f64,
     pub(super) converged: bool,
     pub(super) jittered: f64,
+}
+
+impl Fit {
+    /// Where a search stands after `answer`, if that is usable.
+    pub(super) fn at(theta: Hyperparameters, answer: &Answer) -> Option<Self> {
+        let cost = -answer.outcome.as_ref()?.0 / answer.rows;
+        Some(Self { theta, cost, gain: 0.0, converged: false, jittered: answer.jittered })
+    }
 }
 
 pub(super) struct Fitter<'a> {
@@ -125,103 +130,17 @@ impl Fitter<'_> {
     /// The best hyperparameters that a search from `start` finds.
     pub(super) async fn fit(&mut self, stage: Stage<'_>, start: &Hyperparameters) -> Result<Fit> {
         let answer = self.evaluate(stage, start).await?;
-        let Some((value, _)) = answer.outcome else {
-            return Err(Error::input(
+        let fit = Fit::at(start.clone(), &answer).ok_or_else(|| {
+            Error::input(
                 "the likelihood is not finite at the starting hyperparameters; check their units, or raise noise_std",
-            ));
+            )
+        })?;
+        let first_cost = fit.cost;
+        let fit = match stage.iterations {
+            0 => fit,
+            _ if answer.information.is_empty() => descend(self, stage, fit).await?,
+            _ => newton(self, stage, fit, &answer).await?,
         };
-        let mut fit = Fit {
-            theta: start.clone(),
-            cost: -value / answer.rows,
-            converged: false,
-            jittered: answer.jittered,
-        };
-        if stage.iterations == 0 {
-            return Ok(fit);
-        }
-        let origin: Vec<f64> = start.logs().into_iter().map(|log| log.max(-20.0)).collect();
-        let (bounds, mut search) = (Bounds::around(&origin), Search::begin(origin.clone(), stage.iterations));
-        let (mut lowest, mut steepest) = (Vec::<f64>::new(), 0.0);
-        while let Some(point) = search.question().await {
-            let theta = if point == origin && start.noise_std() > 1e-8 {
-                start.clone()
-            } else {
-                Hyperparameters::from_logs(start.kernel(), &bounds.logs(&point))?
-            };
-            let answer = self.evaluate(stage, &theta).await?;
-            let best = lowest.last().copied().unwrap_or(f64::INFINITY);
-            let Some((value, gradient)) = answer.outcome else {
-                // A wall that rises away from the start makes the line search back off.
-                search.answer(
-                    fit.cost.abs() + 10.0,
-                    point.iter().zip(&origin).map(|(at, start)| at - start).collect(),
-                );
-                lowest.push(best);
-                continue;
-            };
-            let (cost, slopes) = bounds.cost(&point, value, &gradient, answer.rows, stage.with_prior);
-            if cost < best {
-                fit = Fit { theta, cost: -value / answer.rows, converged: false, jittered: answer.jittered };
-                steepest = slopes.iter().fold(0.0, |steepest, slope| slope.abs().max(steepest));
-            }
-            lowest.push(cost.min(best));
-            let patience = if steepest < STEEP { PATIENCE } else { 5 * PATIENCE };
-            let gain = lowest.len().checked_sub(patience + 1).map(|then| lowest[then] - cost.min(best));
-            if steepest < stage.tolerance || gain.is_some_and(|gain| gain < stage.tolerance) {
-                return Ok(Fit { converged: steepest < STEEP, ..fit });
-            }
-            search.answer(cost, slopes);
-        }
-        Ok(Fit { converged: !search.ran_out() && steepest < STEEP, ..fit })
-    }
-}
-
-/// Soft limits on the log hyperparameters. The search is free, but past a limit a coordinate counts for
-/// less and less, up to one unit more, and a small penalty draws it back.
-struct Bounds(Vec<(f64, f64)>);
-
-impl Bounds {
-    const PENALTY: f64 = 0.01;
-    /// The prior's variance, for each log.
-    const PRIOR: f64 = 9.0;
-
-    fn around(start: &[f64]) -> Self {
-        let scales = std::iter::repeat_n((-12.0, 8.0), start.len() - 2);
-        let usual = scales.chain([(-7.0, 3.5), (-8.0, 2.0)]);
-        // A start at the very edge, as left by an earlier search, widens nothing.
-        let widen = |((low, high), &at): ((f64, f64), &f64)| {
-            (if at < low - 1.0 { at } else { low }, if at > high + 1.0 { at } else { high })
-        };
-        Self(usual.zip(start).map(widen).collect())
-    }
-
-    fn excess(&self, point: &[f64]) -> impl Iterator<Item = (f64, f64)> {
-        self.0
-            .iter()
-            .zip(point.to_vec())
-            .map(|(&(low, high), at)| (at.clamp(low, high), at - at.clamp(low, high)))
-    }
-
-    fn logs(&self, point: &[f64]) -> Vec<f64> {
-        self.excess(point).map(|(within, excess)| within + excess / (1.0 + excess.abs())).collect()
-    }
-
-    /// What the search minimises, and its gradient.
-    fn cost(
-        &self,
-        point: &[f64],
-        value: f64,
-        gradient: &[f64],
-        rows: f64,
-        with_prior: bool,
-    ) -> (f64, Vec<f64>) {
-        let (mut cost, precision) =
-            (-value / rows, if with_prior { 1.0 / (Self::PRIOR * rows) } else { 0.0 });
-        let slopes = self.excess(point).zip(point).zip(gradient).map(|(((_, excess), at), slope)| {
-            cost += 0.5 * (Self::PENALTY * excess * excess + precision * at * at);
-            -slope / rows / (1.0 + excess.abs()).powi(2) + Self::PENALTY * excess + precision * at
-        });
-        let slopes = slopes.collect();
-        (cost, slopes)
+        Ok(Fit { gain: first_cost - fit.cost, ..fit })
     }
 }

@@ -2,12 +2,12 @@
 
 mod checkpoint;
 mod fit;
-mod lbfgs;
 mod local;
 mod objective;
 mod options;
 mod paper;
 mod rows;
+mod search;
 
 use datafusion::execution::runtime_env::RuntimeEnv;
 use dgp_math::{Hyperparameters, Kernel};
@@ -83,10 +83,6 @@ impl Run<'_> {
 /// A short, stable hash of anything that can be written as JSON.
 pub(crate) fn fingerprint(content: &impl serde::Serialize) -> Result<String> {
     Ok(Sha256::digest(serde_json::to_vec(content)?)[..16].iter().map(|byte| format!("{byte:02x}")).collect())
-}
-
-async fn on_a_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Error::failed(error.to_string()))?
 }
 
 /// Reads a `--hyperparameters` file.

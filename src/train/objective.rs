@@ -14,13 +14,16 @@ use crate::model::{Blob, ExpertFiles};
 use crate::predict::Attach;
 use crate::storage::Location;
 
+/// The information grows with the square of the inputs, and each evaluation's is kept in the checkpoint.
+const MOST_CURVED_INPUTS: usize = 128;
+
 /// What the likelihood is summed over.
 pub(super) enum Objective {
     Stored {
         folder: Location,
         files: ExpertFiles,
     },
-    /// A few experts that the driver holds, and sends with the plan.
+    /// A few experts that the driver holds, and sends with the plan. These give the curvature too.
     Held(RecordBatch),
     Sparse(Box<SparseObjective>),
 }
@@ -52,8 +55,10 @@ impl Objective {
             Self::Held(experts) => runner.deal(experts).await?,
             Self::Sparse(sparse) => return sparse.evaluate(runner, tree, theta).await,
         };
-        let call = Call::gp("sums", "gp_likelihood", vec![ident("expert"), bytes_literal(theta.to_bytes())]);
-        Ok(LikelihoodTotals::from_sums(&sum_up(runner, experts, call, tree).await?)?)
+        let curved = matches!(self, Self::Held(_)) && theta.length_scales().len() <= MOST_CURVED_INPUTS;
+        let function = if curved { "gp_information" } else { "gp_likelihood" };
+        let call = Call::gp("sums", function, vec![ident("expert"), bytes_literal(theta.to_bytes())]);
+        Ok(LikelihoodTotals::from_sums(&sum_up(runner, experts, call, tree).await?, theta)?)
     }
 }
 

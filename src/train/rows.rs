@@ -23,6 +23,8 @@ pub(super) struct Rows {
     pub(super) dims: usize,
     /// For each input, the mean distance between neighbouring values in a sample.
     pub(super) spacing: Vec<f64>,
+    /// For each input, whether many of the sample's rows share their value with another.
+    pub(super) repeats: Vec<bool>,
     /// Changes, all but surely, if any row does.
     pub(super) digest: i64,
 }
@@ -60,11 +62,17 @@ impl Rows {
             digest = census(runner, &files, buckets).await?.1;
         }
         let dims = profile.encoder.dimensions().len();
-        let mut rows = Self { files, count: profile.rows, dims, spacing: Vec::new(), digest };
+        let mut rows =
+            Self { files, count: profile.rows, dims, spacing: Vec::new(), repeats: Vec::new(), digest };
         let sample = rows.sample(runner, 2048).await?;
         let points = sample.expert(0..sample.len())?;
-        rows.spacing =
-            (0..dims).map(|dim| spacing(points.x()[dim..].iter().step_by(dims).copied().collect())).collect();
+        for dim in 0..dims {
+            let mut values: Vec<f64> = points.x()[dim..].iter().step_by(dims).copied().collect();
+            values.sort_unstable_by(f64::total_cmp);
+            values.dedup();
+            rows.spacing.push((values[values.len() - 1] - values[0]) / (values.len() - 1).max(1) as f64);
+            rows.repeats.push(10 * values.len() < 9 * points.rows());
+        }
         Ok(rows)
     }
 
@@ -113,12 +121,6 @@ impl Rows {
         sample.order = order;
         Ok(sample)
     }
-}
-
-fn spacing(mut values: Vec<f64>) -> f64 {
-    values.sort_unstable_by(f64::total_cmp);
-    values.dedup();
-    (values[values.len() - 1] - values[0]) / (values.len() - 1).max(1) as f64
 }
 
 /// The size of the fullest bucket, and all the keys folded into one.

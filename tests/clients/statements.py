@@ -81,6 +81,21 @@ def check_a_promotion_is_seen_by_a_prepared_statement():
         assert "trained shifted@1" in notices and "trained shifted@2" in notices
 
 
+def check_notes_and_warnings_reach_their_own_client():
+    gaps = "SELECT a, b, 1 AS one, CASE WHEN a > 0 THEN y END AS y FROM sales"
+    with connect() as db, connect() as other:
+        notices, theirs = [], []
+        db.add_notice_handler(lambda notice: notices.append(f"{notice.severity}: {notice.message_primary}"))
+        other.add_notice_handler(theirs.append)
+        db.execute(f"CREATE MODEL gaps OPTIONS (target = 'y') AS {gaps}")
+        assert any(text.startswith("WARNING") and "skipped" in text for text in notices), notices
+        assert any(text.startswith("NOTICE: left out column `one`") for text in notices), notices
+        one(db, f"SELECT * FROM evaluate(gaps, ({gaps}))")
+        assert "have no finite `y`" in notices[-1], notices
+        db.execute("DROP MODEL gaps")
+        assert one(other, "SELECT 1") == (1,) and not theirs
+
+
 def check_connections_do_not_share_changes():
     with connect() as first:
         assert first.execute("INSERT INTO notes VALUES (%s), (%s)", [2, 3]).rowcount == 2

@@ -59,6 +59,26 @@ fn the_function_reference_is_up_to_date() {
     assert_eq!(written, reference);
 }
 
+/// The table in docs/architecture.md lists the layers from the top down.
+#[test]
+fn each_layer_imports_only_from_those_below_it() {
+    let page = std::fs::read_to_string(project_file("docs/architecture.md")).unwrap();
+    let rows =
+        page.lines().filter(|line| line.starts_with("| `src/")).map(|line| line.split('|').nth(1).unwrap());
+    let layers: Vec<&str> = rows
+        .flat_map(|paths| paths.split("`src/").skip(1))
+        .map(|rest| rest.split('`').next().unwrap())
+        .collect();
+    assert!(layers.len() > 10);
+    for (depth, layer) in layers.iter().enumerate() {
+        for file in glob::glob(&project_file(&format!("src/{layer}/**/*.rs"))).unwrap().map(Result::unwrap) {
+            let code = std::fs::read_to_string(&file).unwrap();
+            let upward = layers[..depth].iter().find(|above| code.contains(&format!("crate::{above}::")));
+            assert_eq!(upward, None, "{} imports from above", file.display());
+        }
+    }
+}
+
 #[test]
 fn explain_shows_the_stages_of_scoring() {
     let workspace = Workspace::with_waves(100, 5);

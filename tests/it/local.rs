@@ -59,6 +59,28 @@ fn error_bars_follow_the_local_noise_and_its_skew() {
 }
 
 #[test]
+fn a_number_that_is_a_label_is_found() {
+    let workspace = Workspace::new();
+    let table = |rows, seed| {
+        let [a, b, shop, noise] = [0, 1, 2, 3].map(|column| uniform(seed + column));
+        // Each shop has a level of its own, which its neighbours' codes say nothing about.
+        format!(
+            "SELECT a, b, shop, sin(3 * a) + b + shop / 100 + 0.5 * sin(shop * shop) + 0.1 * noise AS y FROM
+             (SELECT {a} AS a, {b} AS b, floor(200 * {shop}) AS shop, {noise} AS noise FROM generate_series(1, {rows}))"
+        )
+    };
+    workspace.sql(&format!(
+        "COPY ({}) TO 'train.parquet'; COPY ({}) TO 'test.parquet'",
+        table(8000, 10),
+        table(500, 20)
+    ));
+    workspace.train("train.parquet", "--expert-rows 256");
+    // With the shops' levels taken for noise, the error is 0.35.
+    let metrics = &workspace.rows("evaluate test.parquet --model m")[0];
+    assert!(number(metrics, "rmse") < 0.08, "{metrics}");
+}
+
+#[test]
 fn scoring_one_row_reads_only_its_experts() {
     let (mut workspace, store) = (Workspace::with_waves(12_000, 1), S3Server::start());
     workspace.environment = [store.env(), vec![("DGP_WAREHOUSE".into(), store.url("models"))]].concat();

@@ -85,8 +85,7 @@ fn the_default_method_on_five_small_sets() {
 #[test]
 #[ignore = "needs the public data sets"]
 fn the_default_method_on_airline() {
-    // These bounds guard today's results. They fall short of the aim, an RMSE of 32.9 and an NLPD of 4.55.
-    assert_default_reaches("airline", "delay", 34.7, 4.87, 0.93..=0.97);
+    assert_default_reaches("airline", "delay", 32.9, 4.55, 0.93..=0.97);
 }
 
 #[test]

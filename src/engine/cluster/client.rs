@@ -1,7 +1,7 @@
 //! The driver's side of a cluster: submitting a job, and seeing it through the cluster's faults.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use ballista_core::extension::SessionConfigHelperExt;
@@ -19,7 +19,8 @@ use tonic::{Code, Status, Streaming};
 use super::codec::PlanCodec;
 use super::network::{Network, SchedulerUrl};
 use super::peers::Peers;
-use super::{portable, protocol, results};
+use super::results::Restartable;
+use super::{lock, portable, protocol, results, server_config};
 use crate::engine::{Extensions, TlsFiles};
 use crate::error::{Error, Result};
 
@@ -29,7 +30,7 @@ const FIRST_WAIT: Duration = Duration::from_secs(10);
 const RECOVERY_WAIT: Duration = Duration::from_secs(120);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
-const MAX_ATTEMPTS: usize = 6;
+pub(crate) const MAX_ATTEMPTS: usize = 6;
 
 /// Why one attempt at a job gave no result.
 pub(super) enum Setback {
@@ -51,10 +52,13 @@ pub(in crate::engine) struct Client {
     url: SchedulerUrl,
     scheduler: SchedulerGrpcClient<Channel>,
     network: Network,
-    peers: Peers,
+    peers: Arc<Peers>,
     codec: PlanCodec,
     wait: Option<Duration>,
-    has_worked: AtomicBool,
+    /// The slots that the cluster last had, and when.
+    last_slots: Mutex<Option<(usize, Instant)>>,
+    /// What a scheduler takes for granted.
+    usual_settings: HashMap<String, Option<String>>,
 }
 
 impl Client {
@@ -62,19 +66,34 @@ impl Client {
         let (url, network) = (SchedulerUrl::parse(url)?, Network::new(tls)?);
         Ok(Self {
             scheduler: network.scheduler(&url)?,
-            peers: Peers::new(&network),
+            peers: Arc::new(Peers::new(&network)),
             codec: PlanCodec::new(extensions),
             wait: protocol::configured_wait()?,
-            has_worked: AtomicBool::new(false),
+            last_slots: Mutex::default(),
+            usual_settings: server_config()
+                .options()
+                .entries()
+                .into_iter()
+                .map(|entry| (entry.key, entry.value))
+                .collect(),
             url,
             network,
         })
     }
 
+    /// As [`Self::slots`], but a run of short jobs does not ask for each.
+    pub(in crate::engine) async fn recent_slots(&self) -> Result<usize> {
+        let recent = lock(&self.last_slots).filter(|(_, seen)| seen.elapsed() < RETRY_PAUSE);
+        match recent {
+            Some((slots, _)) => Ok(slots),
+            None => self.slots().await,
+        }
+    }
+
     /// The cluster's task slots. While there is no scheduler or no executor, says so and waits for a time.
-    pub(in crate::engine) async fn slots(&self) -> Result<usize> {
+    async fn slots(&self) -> Result<usize> {
         let url = &self.url;
-        let has_worked = self.has_worked.load(Ordering::Relaxed);
+        let has_worked = lock(&self.last_slots).is_some();
         let wait = self.wait.unwrap_or(if has_worked { RECOVERY_WAIT } else { FIRST_WAIT });
         let (start, mut announced) = (Instant::now(), None);
         loop {
@@ -87,7 +106,7 @@ impl Client {
                     format!("start one with `dgp executor --scheduler {url}`"),
                 ),
                 Ok(Some(slots)) => {
-                    self.has_worked.store(true, Ordering::Relaxed);
+                    *lock(&self.last_slots) = Some((*slots, Instant::now()));
                     return Ok(*slots);
                 }
                 Ok(None) => {
@@ -146,21 +165,21 @@ impl Client {
         let mut settings = context.session_config().to_key_value_pairs();
         // Only DataFusion's own options are known to hold no secret.
         settings.retain(|setting| setting.key.starts_with("datafusion."));
+        settings.retain(|setting| self.usual_settings.get(&setting.key) != Some(&setting.value));
         let query = Query::PhysicalPlan(portable::encode(plan, &self.codec).map_err(Setback::Unsuitable)?);
         let job = ExecuteQueryParams { query: Some(query), settings, ..Default::default() };
 
-        if !self.has_worked.load(Ordering::Relaxed) {
-            self.slots().await?;
-        }
+        let restartable = context.session_config().get_extension::<Restartable>().is_some();
+        self.recent_slots().await?;
         for _ in 1..MAX_ATTEMPTS {
-            match self.attempt(job.clone(), plan.schema()).await {
+            match self.attempt(job.clone(), plan.schema(), restartable).await {
                 Err(Setback::Lost(why)) => log::warn!("{why}; running the job again"),
                 outcome => return outcome,
             }
             tokio::time::sleep(RETRY_PAUSE).await;
             self.slots().await?;
         }
-        self.attempt(job, plan.schema()).await
+        self.attempt(job, plan.schema(), restartable).await
     }
 
     /// The scheduler cancels the job and deletes its files when `updates` is dropped.
@@ -168,6 +187,7 @@ impl Client {
         &self,
         job: ExecuteQueryParams,
         schema: SchemaRef,
+        restartable: bool,
     ) -> Result<SendableRecordBatchStream, Setback> {
         let submitted = self.scheduler.clone().execute_query_push(protocol::request(job)).await;
         let mut updates = submitted.map_err(setback)?.into_inner();
@@ -175,7 +195,12 @@ impl Client {
             locations = outcome(&mut updates) => locations?,
             error = self.watch() => return Err(error.into()),
         };
-        results::fetch(&self.peers, locations, schema).await
+        let batches = results::batches(Arc::clone(&self.peers), locations);
+        if restartable {
+            Ok(results::pass_on(batches, schema, updates))
+        } else {
+            results::keep(batches, schema).await
+        }
     }
 
     /// Returns once the cluster has been without executors for too long, as a job would wait for ever.

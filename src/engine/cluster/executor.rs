@@ -65,6 +65,7 @@ pub(crate) async fn run_executor(
         executor_id: registration.id.clone(),
         scheduler: scheduler.clone(),
         template: session::state(server_config(), runtime, &extensions)?,
+        contexts: Default::default(),
         codec: PlanCodec::new(&extensions),
         ballista: DefaultExecutionEngine::with_client_pool(Arc::new(Peers::new(&network))),
         work_dir,

@@ -10,13 +10,16 @@ mod protocol;
 mod results;
 mod scheduler;
 mod scheduler_service;
+mod settings;
 mod slots;
 mod tasks;
 
 pub(super) use client::Client;
+pub(crate) use client::MAX_ATTEMPTS;
 pub(crate) use executor::run_executor;
 pub(crate) use network::Listen;
 pub(crate) use protocol::mixed_attempts;
+pub(crate) use results::{Restartable, is_lost_output};
 pub(crate) use scheduler::run_scheduler;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -1,11 +1,12 @@
 //! Fetching a finished job's output from the executors.
 //!
-//! All of it is fetched before any is passed on, so that a job whose executor dies meanwhile can run again
-//! without repeating or losing a row.
+//! A job whose executor dies meanwhile must run again, without repeating or losing a row. So all the output
+//! is fetched before any is passed on, unless its reader can start afresh.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Seek};
+use std::sync::Arc;
 
 use ballista_core::serde::protobuf::PartitionLocation;
 use datafusion::arrow::array::RecordBatch;
@@ -14,6 +15,7 @@ use datafusion::arrow::ipc::reader::StreamReader;
 use datafusion::arrow::ipc::writer::StreamWriter;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::client::Setback;
@@ -23,21 +25,50 @@ use crate::error::{Error, Result};
 /// Output beyond this waits in a temporary file.
 const MAX_BYTES_IN_MEMORY: usize = 64 << 20;
 const CONCURRENT_FETCHES: usize = 4;
+const LOST_OUTPUT: &str = "an executor with part of the result cannot be reached";
 
-pub(super) async fn fetch(
-    peers: &Peers,
-    locations: Vec<PartitionLocation>,
+/// In a session's configuration: the reader runs the query again after [`is_lost_output`], so no rows need
+/// wait on the driver.
+pub(crate) struct Restartable;
+
+pub(crate) fn is_lost_output(error: &Error) -> bool {
+    error.to_string().ends_with(LOST_OUTPUT)
+}
+
+type Batches = BoxStream<'static, Result<RecordBatch, Setback>>;
+
+/// The output's partitions, one after another.
+pub(super) fn batches(peers: Arc<Peers>, locations: Vec<PartitionLocation>) -> Batches {
+    let openings: Vec<_> = latest(locations).map(|location| open(Arc::clone(&peers), location)).collect();
+    stream::iter(openings).buffered(CONCURRENT_FETCHES).try_flatten().boxed()
+}
+
+/// Fetches all of the output now.
+pub(super) async fn keep(
+    mut batches: Batches,
     schema: SchemaRef,
 ) -> Result<SendableRecordBatchStream, Setback> {
     let mut spool = Spool::new(schema, MAX_BYTES_IN_MEMORY);
-    let openings: Vec<_> = latest(locations).map(|location| open(peers, location)).collect();
-    let mut partitions = stream::iter(openings).buffered(CONCURRENT_FETCHES);
-    while let Some(mut batches) = partitions.try_next().await? {
-        while let Some(batch) = batches.try_next().await.map_err(unreachable_executor)? {
-            spool.push(batch)?;
-        }
+    while let Some(batch) = batches.try_next().await? {
+        spool.push(batch)?;
     }
     Ok(spool.finish()?)
+}
+
+/// Fetches the output as it is read. Its files last as long as `job`.
+pub(super) fn pass_on(
+    batches: Batches,
+    schema: SchemaRef,
+    job: impl Send + 'static,
+) -> SendableRecordBatchStream {
+    let batches = batches.map_err(move |setback| {
+        let _job = &job;
+        match setback {
+            Setback::Fatal(error) => error.into(),
+            Setback::Lost(why) | Setback::Unsuitable(why) => Error::failed(why).into(),
+        }
+    });
+    Box::pin(RecordBatchStreamAdapter::new(schema, batches))
 }
 
 /// The non-empty partitions in order. One that was computed again after a fault is listed twice.
@@ -50,7 +81,7 @@ fn latest(locations: Vec<PartitionLocation>) -> impl Iterator<Item = PartitionLo
         .filter(|location| location.partition_stats.as_ref().is_none_or(|stats| stats.num_rows != 0))
 }
 
-async fn open(peers: &Peers, location: PartitionLocation) -> Result<SendableRecordBatchStream, Setback> {
+async fn open(peers: Arc<Peers>, location: PartitionLocation) -> Result<Batches, Setback> {
     let layout = location.layout();
     let (Some(executor), Some(partition)) = (location.executor_meta, location.partition_id) else {
         return Err(Error::failed("the scheduler did not say where the job's output is").into());
@@ -60,12 +91,12 @@ async fn open(peers: &Peers, location: PartitionLocation) -> Result<SendableReco
     let use_flight = false; // The file's own blocks need no decoding on the executor, and keep dictionaries.
     let batches =
         client.fetch_partition(&executor.id, &partition.into(), location.file_id, layout, use_flight).await;
-    batches.map_err(unreachable_executor)
+    Ok(batches.map_err(unreachable_executor)?.map_err(unreachable_executor).boxed())
 }
 
 fn unreachable_executor(error: impl std::fmt::Display) -> Setback {
     log::debug!("cannot fetch a partition: {error}");
-    Setback::Lost("an executor with part of the result cannot be reached".to_owned())
+    Setback::Lost(LOST_OUTPUT.to_owned())
 }
 
 struct Spool {
@@ -114,8 +145,6 @@ impl Spool {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use ballista_core::serde::protobuf::PartitionId;
     use datafusion::arrow::array::Int32Array;
 

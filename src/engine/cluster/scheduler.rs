@@ -44,8 +44,14 @@ pub(crate) async fn run_scheduler(
         .map_err(|error| Error::failed(format!("cannot start the scheduler: {error}")))?;
     let runtime = RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(NoStores)).build_arc()?;
     let template = session::state(server_config(), runtime, &extensions)?;
-    let service = SchedulerGrpcServer::new(SchedulerService { ballista, slots, codec, template })
-        .max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let service = SchedulerGrpcServer::new(SchedulerService {
+        ballista,
+        slots,
+        codec,
+        template,
+        sessions: Default::default(),
+    })
+    .max_decoding_message_size(MAX_MESSAGE_BYTES);
 
     log::info!("scheduler listening on df://{address}");
     tokio::select! {

@@ -9,7 +9,7 @@ use ballista_core::extension::SessionConfigHelperExt;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
 use ballista_core::serde::protobuf::{self as wire, execute_query_params::Query, job_status};
 use ballista_scheduler::scheduler_server::SchedulerServer;
-use datafusion::execution::{SessionState, TaskContext};
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::prelude::SessionContext;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use futures::future::BoxFuture;
@@ -21,6 +21,7 @@ use tonic::{Request, Response, Status};
 
 use super::codec::PlanCodec;
 use super::protocol;
+use super::settings::BySettings;
 use super::slots::Slots;
 
 /// Ballista drops an update that does not fit, even the last. There is about one for each stage.
@@ -35,6 +36,19 @@ pub(super) struct SchedulerService {
     pub(super) slots: Arc<Slots>,
     pub(super) codec: Arc<PlanCodec>,
     pub(super) template: SessionState,
+    pub(super) sessions: BySettings<(Arc<TaskContext>, Arc<SessionContext>)>,
+}
+
+impl SchedulerService {
+    /// What decodes a job's plan, and a session for Ballista, which copies it but reads only its settings.
+    fn session_with(&self, settings: &[wire::KeyValuePair]) -> (Arc<TaskContext>, Arc<SessionContext>) {
+        let config = self.template.config().clone().update_from_key_value_pair(settings);
+        let config = config.with_round_robin_repartition(false);
+        let context = TaskContext::from(&self.template).with_session_config(config.clone());
+        let bare =
+            SessionStateBuilder::new().with_config(config).with_runtime_env(context.runtime_env()).build();
+        (Arc::new(context), Arc::new(SessionContext::new_with_state(bare)))
+    }
 }
 
 /// Declares calls, in the form that `async_trait` gives them, whose body is `$answer`.
@@ -71,10 +85,8 @@ impl SchedulerGrpc for SchedulerService {
         else {
             return Err(Status::invalid_argument("a job must be a physical plan"));
         };
-        let mut state = self.template.clone();
-        state.config_mut().update_from_key_value_pair_mut(&settings);
-        state.config_mut().options_mut().optimizer.enable_round_robin_repartition = false;
-        let plan = self.codec.decode(&plan, &TaskContext::from(&state));
+        let (context, session) = self.sessions.get(&settings, || self.session_with(&settings));
+        let plan = self.codec.decode(&plan, &context);
         let plan = plan.map_err(|error| Status::invalid_argument(error.find_root().message()))?;
 
         let (subscriber, updates) = mpsc::channel(UPDATE_BUFFER);
@@ -82,7 +94,6 @@ impl SchedulerGrpc for SchedulerService {
         let while_open = closed.clone().drop_guard();
         // A task of its own, so that a driver that leaves at any moment leaves no job behind.
         tokio::spawn(async move {
-            let session = Arc::new(SessionContext::new_with_state(state));
             match ballista.submit_physical_plan("", session, plan, Some(subscriber.clone())).await {
                 Ok(job) => {
                     closed.cancelled().await;

@@ -22,6 +22,7 @@ use tokio_util::task::TaskTracker;
 use tonic::transport::Channel;
 
 use super::codec::PlanCodec;
+use super::settings::BySettings;
 use super::{lock, portable, protocol};
 use crate::engine::workers::Workers;
 use crate::error::Error;
@@ -36,6 +37,7 @@ pub(super) struct Setup {
     pub(super) executor_id: String,
     pub(super) scheduler: SchedulerGrpcClient<Channel>,
     pub(super) template: SessionState,
+    pub(super) contexts: BySettings<Arc<TaskContext>>,
     pub(super) codec: PlanCodec,
     pub(super) ballista: DefaultExecutionEngine,
     pub(super) work_dir: PathBuf,
@@ -232,8 +234,10 @@ impl Setup {
         stage: &MultiTaskDefinition,
         task: &TaskId,
     ) -> Result<Vec<ShuffleWritePartition>> {
-        let config = self.template.config().clone().update_from_key_value_pair(&stage.props);
-        let context = Arc::new(TaskContext::from(&self.template).with_session_config(config));
+        let context = self.contexts.get(&stage.props, || {
+            let config = self.template.config().clone().update_from_key_value_pair(&stage.props);
+            Arc::new(TaskContext::from(&self.template).with_session_config(config))
+        });
         let plan = self.codec.decode(&stage.plan, &context)?;
         portable::local_files(&plan).try_for_each(SharedDisk::require_file)?;
         let writer = self.ballista.create_query_stage_exec(

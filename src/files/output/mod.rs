@@ -16,11 +16,11 @@ pub(crate) use self::encode::Encoder;
 use self::partitioned::{PartitionedWriter, key_columns};
 pub(crate) use self::pending::{Pending, real_path};
 use super::format::{FileFormat, extension, without_gzip};
+use super::hive;
 use super::listing::{INCOMPLETE, files_below};
 use super::options::WriteOptions;
 use super::source::SourceFile;
-use super::{blocking, hive};
-use crate::storage::Location;
+use crate::storage::{Location, blocking};
 use crate::{Error, Result};
 
 /// Each folder gets one file, always with this name, so that writing again replaces it in one step.

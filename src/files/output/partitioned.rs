@@ -16,11 +16,11 @@ use super::Output;
 use super::encode::Encoder;
 use super::pending::{Pending, Spool};
 use crate::error::suggestion;
+use crate::files::hive;
 use crate::files::listing::INCOMPLETE;
 use crate::files::names::quoted;
 use crate::files::options::{WriteOptions, is_among};
-use crate::files::{blocking, hive};
-use crate::storage::Location;
+use crate::storage::{Location, blocking};
 use crate::{Error, Result};
 
 const MAX_PARTITIONS: usize = 10_000;

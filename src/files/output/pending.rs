@@ -11,8 +11,7 @@ use tempfile::TempPath;
 use tokio::io::AsyncReadExt;
 
 use crate::Result;
-use crate::files::blocking;
-use crate::storage::{Location, background};
+use crate::storage::{Location, background, blocking};
 
 /// Stores allow 10,000 parts, and some want them all of one size.
 const PART_BYTES: usize = 16 << 20;

@@ -28,13 +28,12 @@ use self::bytes::Opener;
 use self::decode::Decoded;
 use self::rows::RowSink;
 use self::survey::{Survey, SurveyedFile};
-use super::blocking;
 use super::format::FileFormat;
 use super::options::{ColumnHints, ReadOptions};
 use super::output::write_scratch;
 use super::source::SourceFile;
 use super::table::Parts;
-use crate::storage::Location;
+use crate::storage::{Location, blocking};
 use crate::{Error, ErrorKind, Result};
 
 const MAX_LINE_BYTES: usize = 16 << 20;

@@ -12,10 +12,11 @@ use dgp_math::{Hyperparameters, Posterior};
 
 use super::fit::Fitter;
 use super::rows::Sample;
-use super::{Run, Trained, on_a_thread};
+use super::{Run, Trained};
 use crate::Result;
 use crate::model::{Blob, Calibration, ExpertFiles, Method, Parts, Residual};
 use crate::predict::{Scorer, points_schema, predictions};
+use crate::storage::blocking;
 pub(crate) use offer::OfferRows;
 
 const EXPERT_ROWS: u64 = 1024;
@@ -44,7 +45,7 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     fitter.progress.phase(60, "placing the experts");
     let (points, scales) = (sample.expert(0..sample.len())?, fit.theta.length_scales().to_vec());
     let router =
-        on_a_thread(move || Ok(Router::fit(points.x(), points.rows(), &scales, cells as usize))).await?;
+        blocking(move || Ok(Router::fit(points.x(), points.rows(), &scales, cells as usize))).await?;
     warn_of_sampled_cells(&router, &sample, rows.count, capacity);
     let router_file = Blob::write(runner.runtime(), folder, "router.bin", router.to_bytes()).await?;
     let offers = OfferRows {

@@ -60,6 +60,25 @@ fn the_executor_that_numbered_the_rows_is_killed_as_scoring_ends() {
     assert_usual_predictions(&scoring.succeeds());
 }
 
+/// The output is far more than a connection buffers, so most of it is still on the executors.
+#[test]
+fn executors_are_killed_while_the_driver_writes_their_output() {
+    let (server, mut cluster, driver) = cluster_on_s3(1);
+    let trap = server.trap(Fault::Hold, |request| request.query.contains("partNumber=1"));
+    let noise: Vec<_> = (0..8).map(|column| format!("random() AS x{column}")).collect();
+    let (noise, output) = (noise.join(", "), server.url("out.parquet"));
+    let copying = driver.sql(&format!(
+        "COPY (SELECT value, {noise} FROM generate_series(1, 1200000)) TO '{output}';
+         SELECT count(*) AS n, sum(value) AS total FROM '{output}'"
+    ));
+    trap.wait_for(1);
+    cluster.executors[0].kill();
+    cluster.add_executor(server.env_of("executor-1"));
+    trap.release();
+    copying.wait_for_log("part of the result cannot be reached; running the job again");
+    assert_eq!(copying.succeeds().trim(), r#"{"n":1200000,"total":720000600000}"#);
+}
+
 /// The survivor's task is cancelled with its stage, and the job goes on only if that task's slot is freed.
 #[test]
 fn an_executor_is_stopped_while_the_other_uses_its_output() {

@@ -10,11 +10,12 @@ use std::ops::Range;
 use pulp::Simd;
 
 use crate::covariance::{ScaledPoints, tile};
-use crate::simd::{Buffer, MOST_LANES, Tile, lanes, lanes_mut};
+use crate::simd::{Buffer, MOST_LANES, Tile, lanes, lanes_mut, prefetch};
 use crate::{Error, Expert, Hyperparameters};
 
 /// Panels worked on together, so that the other operand is read from memory once for all of them.
 pub(crate) const BAND: usize = 6;
+const LINES_AHEAD: usize = 8;
 
 /// Runs `$body` on each run of up to three panels, with the run's length as the constant `$count`.
 /// Three panels by one tile's columns is what the vector registers hold.
@@ -58,6 +59,15 @@ pub(crate) fn multiply<S: Simd, const M: usize>(
     }
     let mut product = [[simd.splat_f64s(0.0); MOST_LANES]; M];
     for (k, scalars) in (0..length).zip(b.chunks_exact(width)) {
+        // Narrower vectors take long enough over a line for the processor to fetch ahead by itself.
+        if width == MOST_LANES {
+            // Every caller goes on to B's next panel, which a large matrix has left in the outer cache.
+            prefetch::<_, false>(b, (stride + k) * width);
+            for stream in streams {
+                prefetch::<_, true>(stream, k + LINES_AHEAD);
+            }
+            prefetch::<_, true>(b, (k + LINES_AHEAD) * width);
+        }
         for c in 0..width {
             let scalar = simd.splat_f64s(scalars[c]);
             for m in 0..M {
@@ -163,7 +173,12 @@ impl Factor {
         // Here and throughout, vector code stays out of closures, which would lose the instruction set.
         for (failures, nugget) in theta.nuggets().into_iter().enumerate() {
             if self.attempt(simd, expert.rows(), theta, nugget, slopes.as_deref_mut()).is_some() {
-                self.whiten(simd, expert.y());
+                let mut z = std::mem::take(&mut self.whitened);
+                z.clear();
+                z.extend(expert.y());
+                z.resize(self.points.panels * S::F64_LANES, 0.0);
+                self.whiten(simd, &mut z);
+                self.whitened = z;
                 return Ok(failures > 0);
             }
         }
@@ -218,13 +233,10 @@ impl Factor {
         Some(())
     }
 
+    /// z ← L⁻¹z.
     #[inline(always)]
-    fn whiten<S: Simd>(&mut self, simd: S, y: &[f64]) {
+    pub(crate) fn whiten<S: Simd>(&self, simd: S, z: &mut [f64]) {
         let width = S::F64_LANES;
-        let z = &mut self.whitened;
-        z.clear();
-        z.extend(y);
-        z.resize(self.points.panels * width, 0.0);
         for p in 0..self.points.panels {
             let (panel, start) = (&self.lower.vectors::<S>()[p * self.stride..], p * width);
             let known = [weighted_sum(simd, &panel[..start], &z[..start])];

@@ -10,6 +10,7 @@ use pulp::{Simd, WithSimd};
 
 use crate::cholesky::{BAND, Factor, in_threes, multiply};
 use crate::covariance::add_weighted_steps;
+use crate::information::average_information;
 use crate::large::{self, LARGE_ROWS};
 use crate::simd::{Buffer, InstructionSet, Tile, lanes};
 use crate::sums::Sums;
@@ -25,27 +26,31 @@ pub struct Likelihood {
     pub gradient: Vec<f64>,
     /// Whether the matrix factorised only with jitter on its diagonal.
     pub jittered: bool,
+    /// The lower triangle of the average information, row by row, if it was asked for.
+    #[doc(hidden)]
+    pub information: Vec<f64>,
 }
 
 /// The log marginal likelihood of one expert, and its gradient.
 pub fn likelihood(expert: &Expert, theta: &Hyperparameters) -> Result<Likelihood, Error> {
-    likelihood_on(InstructionSet::best(), expert, theta)
+    likelihood_on(InstructionSet::best(), expert, theta, false)
 }
 
-/// [`likelihood`] on a given instruction set.
+/// [`likelihood`] on a given instruction set, and with the information if asked.
 pub fn likelihood_on(
     set: InstructionSet,
     expert: &Expert,
     theta: &Hyperparameters,
+    with_information: bool,
 ) -> Result<Likelihood, Error> {
     thread_local! {
         static SCRATCH: RefCell<Scratch> = RefCell::default();
     }
     theta.check_dims(expert.dims())?;
-    let terms = if expert.rows() > LARGE_ROWS {
+    let terms = if expert.rows() > LARGE_ROWS && !with_information {
         large::likelihood_terms(set, expert, theta)?
     } else {
-        SCRATCH.with_borrow_mut(|scratch| set.run(TiledTerms { expert, theta, scratch }))?
+        SCRATCH.with_borrow_mut(|scratch| set.run(TiledTerms { expert, theta, with_information, scratch }))?
     };
     let rows = expert.rows() as f64;
     let noise = theta.noise_variance() * terms.trace;
@@ -53,7 +58,7 @@ pub fn likelihood_on(
     // tr((ααᵀ − K⁻¹) K) = yᵀα − n, so the signal's derivative needs no pass of its own.
     gradient.extend([terms.fit - rows - noise, noise]);
     let value = -0.5 * (terms.fit + terms.log_determinant + rows * libm::log(std::f64::consts::TAU));
-    Ok(Likelihood { value, gradient, jittered: terms.jittered })
+    Ok(Likelihood { value, gradient, jittered: terms.jittered, information: terms.information })
 }
 
 /// The parts of the likelihood that need the matrix.
@@ -65,6 +70,7 @@ pub(crate) struct Terms {
     pub(crate) trace: f64,
     pub(crate) length_scales: Vec<f64>,
     pub(crate) jittered: bool,
+    pub(crate) information: Vec<f64>,
 }
 
 /// (ααᵀ − K⁻¹) ∘ slopes for one tile of the lower triangle. A diagonal tile holds each pair twice.
@@ -91,11 +97,13 @@ struct Scratch {
     factor: Factor,
     slopes: Buffer,
     totals: Buffer,
+    products: Buffer,
 }
 
 struct TiledTerms<'a> {
     expert: &'a Expert,
     theta: &'a Hyperparameters,
+    with_information: bool,
     scratch: &'a mut Scratch,
 }
 
@@ -104,7 +112,7 @@ impl WithSimd for TiledTerms<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let Scratch { factor, slopes, totals } = self.scratch;
+        let Scratch { factor, slopes, totals, products } = self.scratch;
         let jittered = factor.compute(simd, self.expert, self.theta, Some(slopes))?;
         factor.invert(simd);
 
@@ -145,7 +153,12 @@ impl WithSimd for TiledTerms<'_> {
         length_scales.extend(lanes(totals).chunks_exact(width).map(|total| total.iter().sum::<f64>()));
         let diagonal =
             lanes(alpha).iter().zip(lanes(factor.precision.vectors::<S>())).take(self.expert.rows());
+        let information = match self.with_information {
+            true => average_information(simd, factor, slopes, self.theta, products),
+            false => Vec::new(),
+        };
         Ok(Terms {
+            information,
             fit: factor.whitened.iter().map(|z| z * z).sum(),
             log_determinant: factor.log_determinant,
             trace: diagonal.map(|(alpha, precision)| alpha * alpha - precision).sum(),
@@ -164,25 +177,36 @@ pub struct LikelihoodTotals {
     pub jittered: f64,
     pub value: f64,
     pub gradient: Vec<f64>,
+    pub information: Vec<f64>,
 }
 
 impl LikelihoodTotals {
     /// Adds one expert. A matrix that does not factorise is counted, not raised.
-    pub fn add_expert(sums: &mut Sums, expert: &Expert, theta: &Hyperparameters) -> Result<(), Error> {
-        let rows = expert.rows() as f64;
-        let terms = match likelihood(expert, theta) {
-            Ok(found) => [vec![rows, 0.0, f64::from(found.jittered), found.value], found.gradient].concat(),
-            Err(Error::NotPositiveDefinite) => [vec![rows, 1.0], vec![0.0; expert.dims() + 4]].concat(),
+    pub fn add_expert(
+        sums: &mut Sums,
+        expert: &Expert,
+        theta: &Hyperparameters,
+        with_information: bool,
+    ) -> Result<(), Error> {
+        let (rows, count) = (expert.rows() as f64, expert.dims() + 2);
+        let mut terms = match likelihood_on(InstructionSet::best(), expert, theta, with_information) {
+            Ok(Likelihood { value, gradient, jittered, information }) => {
+                [vec![rows, 0.0, f64::from(jittered), value], gradient, information].concat()
+            }
+            Err(Error::NotPositiveDefinite) => vec![rows, 1.0],
             Err(error) => return Err(error),
         };
+        terms.resize(4 + count + if with_information { count * (count + 1) / 2 } else { 0 }, 0.0);
         sums.add(&[0], &terms)
     }
 
     /// Reads the root of the tree.
-    pub fn from_sums(sums: &Sums) -> Result<Self, Error> {
-        match sums.totals()?.as_slice() {
-            &[rows, failed, jittered, value, ref gradient @ ..] if gradient.len() >= 2 => {
-                Ok(Self { rows, failed, jittered, value, gradient: gradient.to_vec() })
+    pub fn from_sums(sums: &Sums, theta: &Hyperparameters) -> Result<Self, Error> {
+        let totals = sums.totals()?;
+        match totals.split_at_checked(theta.length_scales().len() + 6) {
+            Some((&[rows, failed, jittered, value, ref gradient @ ..], information)) => {
+                let (gradient, information) = (gradient.to_vec(), information.to_vec());
+                Ok(Self { rows, failed, jittered, value, gradient, information })
             }
             _ => Err(Error::invalid("expected sums made by gp_likelihood")),
         }

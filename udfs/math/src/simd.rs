@@ -119,3 +119,17 @@ pub(crate) fn exp_negative<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     }
     simd.mul_f64s(series, power[0])
 }
+
+/// Asks for item `index`, which need not exist, to be brought into the first cache if `SOON`, or else the second.
+#[inline(always)]
+pub(crate) fn prefetch<T, const SOON: bool>(items: &[T], index: usize) {
+    let address = items.as_ptr().wrapping_add(index).cast::<i8>();
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and cannot fault, and every x86-64 processor has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
+        if SOON { _mm_prefetch::<_MM_HINT_T0>(address) } else { _mm_prefetch::<_MM_HINT_T1>(address) }
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}

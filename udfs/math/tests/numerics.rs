@@ -91,7 +91,7 @@ fn every_instruction_set_matches_the_dense_gp() {
             let (dense, queries) = (Dense::new(&expert, &theta), uniform(3, 53 * dims));
             let best = likelihood(&expert, &theta).unwrap();
             for set in InstructionSet::available() {
-                let found = likelihood_on(set, &expert, &theta).unwrap();
+                let found = likelihood_on(set, &expert, &theta, false).unwrap();
                 assert_close(found.value, dense.log_likelihood(), 1e-11);
                 found.gradient.iter().zip(&best.gradient).for_each(|(a, b)| assert_close(*a, *b, 1e-10));
                 let predictions =
@@ -102,6 +102,28 @@ fn every_instruction_set_matches_the_dense_gp() {
                     assert_close(prediction.variance, variance, 1e-11);
                 }
             }
+        }
+    }
+}
+
+#[test]
+fn the_information_matches_its_definition_by_finite_differences() {
+    for &kernel in Kernel::ALL {
+        let (expert, theta) = problem(kernel, 37, 3);
+        let dense = Dense::new(&expert, &theta);
+        let alpha = dense.factor.solve(&dense.y);
+        let product = |theta: &Hyperparameters, i: usize| {
+            let signal = (0..37).map(|j| covariance(theta, dense.points[i], dense.points[j]) * alpha[(j, 0)]);
+            signal.sum::<f64>() + theta.noise_std().powi(2) * alpha[(i, 0)]
+        };
+        let products =
+            Mat::from_fn(37, 5, |i, index| central_difference(&theta, index, |theta| product(theta, i)));
+        let twice = products.transpose() * dense.factor.solve(&products);
+        for set in InstructionSet::available() {
+            let found = likelihood_on(set, &expert, &theta, true).unwrap().information;
+            assert_eq!(found.len(), 15);
+            let entries = (0..5).flat_map(|row| (0..=row).map(move |column| (row, column)));
+            entries.zip(found).for_each(|(at, found)| assert_close(found, 0.5 * twice[at], 1e-6));
         }
     }
 }

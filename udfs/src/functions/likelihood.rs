@@ -28,6 +28,6 @@ impl Aggregate for Likelihood {
 
     fn update(&mut self, sums: &mut Sums, row: &Row) -> Outcome {
         let theta = row.kernel(1)?;
-        row.parts(0)?.iter().try_for_each(|part| LikelihoodTotals::add_expert(sums, part, &theta))
+        row.parts(0)?.iter().try_for_each(|part| LikelihoodTotals::add_expert(sums, part, &theta, false))
     }
 }

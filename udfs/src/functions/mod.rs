@@ -7,6 +7,7 @@ mod fitc_gradient;
 mod fitc_predict;
 mod grbcm;
 mod hash;
+mod information;
 mod kernel;
 mod likelihood;
 mod pack;
@@ -41,6 +42,7 @@ pub fn aggregates() -> Vec<AggregateUDF> {
         udaf::<pack_nearest::PackNearest>(),
         udaf::<block::PackBlock>(),
         udaf::<likelihood::Likelihood>(),
+        udaf::<information::Information>(),
         udaf::<predict::Predict>(),
         udaf::<sum::Sum>(),
         udaf::<grbcm::Grbcm>(),

@@ -1,0 +1,86 @@
+//! Chooses the kernel, and settles what the roughest one leaves open.
+
+use dgp_math::{Expert, Hyperparameters, Kernel, Posterior};
+
+use super::blocks::a_third_of;
+use super::{NEGLIGIBLE, Tuner};
+use crate::Result;
+use crate::storage::blocking;
+use crate::train::fit::Fit;
+use crate::train::objective::Objective;
+
+impl Tuner<'_, '_> {
+    /// Fits each kernel briefly on a third of the blocks, and keeps the one that predicts best in all.
+    pub(super) async fn choose_kernel(
+        &mut self,
+        blocks: &[Expert],
+        theta: &Hyperparameters,
+        kernels: &[Kernel],
+    ) -> Result<Hyperparameters> {
+        let few = a_third_of(blocks);
+        let mut best = (f64::INFINITY, theta.clone());
+        // A smoother kernel may need noise where this one needs none, and from none no gradient leads there.
+        let noise = theta.noise_std().max(0.3 * left_out_error(blocks, theta).await?);
+        for &kernel in kernels {
+            let factor = usual_scale(kernel) / usual_scale(theta.kernel());
+            let scales = theta.length_scales().iter().map(|scale| scale * factor).collect();
+            let start = Hyperparameters::new(kernel, scales, theta.signal_std(), noise)?;
+            let fit = self.fit(&format!("kernel {}", kernel.name()), &few, &start, 2e-3, false).await?;
+            // The likelihood judges the error bars too; the residuals judge the rows that were not fitted.
+            let loss = fit.cost + left_out_error(blocks, &fit.theta).await?.ln();
+            if loss < best.0 {
+                best = (loss, fit.theta);
+            }
+        }
+        Ok(best.1)
+    }
+
+    /// Under the roughest kernel, neighbours fix only the ratio of the signal's variance to the length
+    /// scales. Scales that are too short pull every gap towards the mean, and long ones cost little, so
+    /// this takes the longest that the likelihood hardly objects to.
+    pub(super) async fn lengthen(&mut self, blocks: &[Expert], fit: Fit) -> Result<Fit> {
+        let objective = Objective::held(blocks)?;
+        for factor in [4.0, 2.0] {
+            let scales = fit.theta.length_scales().iter().map(|scale| scale * factor).collect();
+            let theta = Hyperparameters::new(
+                Kernel::Matern12,
+                scales,
+                fit.theta.signal_std() * f64::sqrt(factor),
+                fit.theta.noise_std(),
+            )?;
+            let answer = self.fitter.evaluate(self.stage("lengthen", &objective, 0.0), &theta).await?;
+            if answer.outcome.is_some_and(|(value, _)| -value / answer.rows < fit.cost + NEGLIGIBLE) {
+                return Ok(Fit { theta, ..fit });
+            }
+        }
+        Ok(fit)
+    }
+}
+
+/// A rougher kernel needs longer length scales to describe the same data.
+fn usual_scale(kernel: Kernel) -> f64 {
+    match kernel {
+        Kernel::SquaredExponential => 0.4,
+        Kernel::Matern52 => 0.65,
+        Kernel::Matern12 => 3.0,
+        _ => 1.0,
+    }
+}
+
+/// The root mean squared leave-one-out error, as a geometric mean over the blocks.
+async fn left_out_error(blocks: &[Expert], theta: &Hyperparameters) -> Result<f64> {
+    let (blocks, theta) = (blocks.to_vec(), theta.clone());
+    blocking(move || {
+        let (mut logs, mut rows) = (0.0, 0.0);
+        for block in &blocks {
+            let errors = Posterior::leave_one_out(block, &theta)?;
+            let count = errors.len() as f64;
+            logs += 0.5
+                * count
+                * (errors.iter().map(|(error, _)| error * error).sum::<f64>() / count + 1e-12).ln();
+            rows += count;
+        }
+        Ok((logs / rows).exp())
+    })
+    .await
+}
