@@ -2,29 +2,34 @@
 
 import statistics
 import subprocess
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from common import DGP, dgp, publish, scratch_folder, simulate, step_seconds
 
+Kill = Callable[[], None]
+
 
 @contextmanager
-def node(ready: str, *arguments: str) -> Iterator[str]:
-    """Starts a scheduler or an executor, and yields the rest of the line in which it says that it is ready."""
+def node(ready: str, *arguments: str) -> Iterator[tuple[str, Kill]]:
+    """Starts a scheduler or an executor. Yields the rest of the line that says it is ready, and its kill switch."""
     with subprocess.Popen([DGP, *arguments, "--port=0"], stderr=subprocess.PIPE, text=True) as process:
         try:
-            yield next(line for line in process.stderr or [] if ready in line).split(ready)[1].strip()
+            line = next(line for line in process.stderr or [] if ready in line)
+            yield line.split(ready)[1].strip(), process.kill
         finally:
             process.terminate()
 
 
 @contextmanager
-def cluster(executors: int) -> Iterator[str]:
+def cluster(executors: int) -> Iterator[tuple[str, Kill]]:
+    """Yields the scheduler's URL, and the last executor's kill switch."""
     with ExitStack() as nodes:
-        url = nodes.enter_context(node("listening on ", "scheduler"))
+        url, kill = nodes.enter_context(node("listening on ", "scheduler"))
         for _ in range(executors):
-            nodes.enter_context(node("registered", "executor", f"--scheduler={url}", "--threads=1"))
-        yield url
+            _, kill = nodes.enter_context(node("registered", "executor", f"--scheduler={url}", "--threads=1"))
+        yield url, kill
 
 
 def step(**engine: object) -> float:
@@ -41,19 +46,31 @@ def step(**engine: object) -> float:
     return min(step_seconds("m"))
 
 
-def round_trip(**engine: object) -> float:
-    """An optimiser step on 16 rows: a job of two stages with nothing to compute."""
-    dgp("train", "few.parquet", target="y", model="m", method="rbcm", experts=2, **engine)
-    return statistics.median(step_seconds("m"))
+def round_trips(url: str) -> list[float]:
+    """An optimiser step on 16 rows, which has nothing to compute: on the cluster, and embedded, by turns."""
+    times: dict[str, list[float]] = {"scheduler": [], "threads": []}
+    for option, value in 5 * [("scheduler", url), ("threads", "2")]:
+        dgp("train", "few.parquet", target="y", model="m", method="rbcm", experts=2, **{option: value})
+        times[option] += step_seconds("m")
+    return [statistics.median(seconds) for seconds in times.values()]
+
+
+def delay_of_a_kill(url: str, kill: Kill) -> float:
+    """How much longer training takes when one of two executors is killed in the middle of it."""
+    options: dict[str, object] = {"target": "y", "model": "m", "method": "rbcm", "expert_rows": 128}
+    calm = dgp("train", "some.parquet", scheduler=url, **options).seconds
+    threading.Timer(calm / 2, kill).start()
+    return dgp("train", "some.parquet", scheduler=url, **options).seconds - calm
 
 
 def main() -> None:
     simulate("rows.parquet", 2_000_000)
+    simulate("some.parquet", 100_000)
     simulate("few.parquet", 16)
-    embedded, embedded_trip = step(threads=2), round_trip(threads=2)
-    with cluster(2) as url:
-        two, two_trip = step(scheduler=url), round_trip(scheduler=url)
-    with cluster(1) as url:
+    embedded = step(threads=2)
+    with cluster(2) as (url, kill):
+        two, (two_trip, embedded_trip), delay = step(scheduler=url), round_trips(url), delay_of_a_kill(url, kill)
+    with cluster(1) as (url, _):
         one = step(scheduler=url)
     table = [
         [
@@ -67,6 +84,7 @@ def main() -> None:
             f"{two_trip * 1e3:.2f} ms / {embedded_trip * 1e3:.2f} ms",
             f"{two_trip / embedded_trip:.1f}",
         ],
+        ["the delay from an executor killed while fitting", f"{delay:.0f} s", ""],
     ]
     publish("performance.md", "cluster", ["comparison", "times", "ratio"], table)
 

@@ -34,8 +34,13 @@ def main() -> None:
     faer = {row["expert_rows"]: row["faer_seconds"] for row in one_core_rates()[1:]}
     table = []
     for size, experts in [(128, 4096), (512, 256)]:
-        ours, alone = dgp_rate(size, experts, CORES), dgp_rate(size, experts, 1)
-        peers = [peer_rate(peer, size, experts // 8) for peer in ["gpytorch", "lapack"]]
+        # The sides take turns and each keeps its best, since a shared machine's speed drifts.
+        rounds = [
+            [dgp_rate(size, experts, threads) for threads in [CORES, 1]]
+            + [peer_rate(peer, size, experts // 8) for peer in ["gpytorch", "lapack"]]
+            for _ in range(3)
+        ]
+        ours, alone, *peers = map(max, *rounds)
         against_faer = CORES * size / faer[size] / ours
         ratios = [ours / peers[0], ours / peers[1], against_faer, ours / alone]
         table.append([size, f"{ours:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])

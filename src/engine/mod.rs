@@ -10,11 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use datafusion::arrow::array::{RecordBatch, UInt64Array};
-use datafusion::datasource::sink::DataSinkExec;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext};
-use datafusion::physical_plan::memory::MemoryStream;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::SessionConfig;
@@ -23,7 +20,7 @@ use futures::StreamExt;
 use crate::error::Result;
 use crate::notes::Notes;
 use crate::storage::Location;
-use cluster::Client;
+use cluster::{Client, distribute};
 pub(crate) use cluster::{
     Listen, MAX_ATTEMPTS, Restartable, is_lost_output, mixed_attempts, run_executor, run_scheduler,
 };
@@ -154,22 +151,6 @@ impl Engine {
             log::warn!("some scratch files are left; `dgp models prune` removes them");
         }
     }
-}
-
-/// Runs `plan` on the cluster. A `COPY` or `INSERT` writes from this process: its target may be this
-/// machine's disk or memory, and a task that is retried would write twice.
-async fn distribute(
-    cluster: &Client,
-    plan: Arc<dyn ExecutionPlan>,
-    context: Arc<TaskContext>,
-) -> datafusion::error::Result<SendableRecordBatchStream> {
-    let Some(writer) = plan.downcast_ref::<DataSinkExec>() else {
-        return cluster.execute(plan, context).await;
-    };
-    let rows = cluster.execute(Arc::clone(writer.input()), Arc::clone(&context)).await?;
-    let count = writer.sink().write_all(rows, &context).await?;
-    let count = RecordBatch::try_new(plan.schema(), vec![Arc::new(UInt64Array::from(vec![count]))])?;
-    Ok(Box::pin(MemoryStream::try_new(vec![count], plan.schema(), None)?))
 }
 
 #[cfg(test)]

@@ -61,7 +61,7 @@ fn error_bars_follow_the_local_noise_and_its_skew() {
 #[test]
 fn a_number_that_is_a_label_is_found() {
     let workspace = Workspace::new();
-    let table = |rows, seed| {
+    let table = |rows, seed: u64| {
         let [a, b, shop, noise] = [0, 1, 2, 3].map(|column| uniform(seed + column));
         // Each shop has a level of its own, which its neighbours' codes say nothing about.
         format!(

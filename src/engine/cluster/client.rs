@@ -134,7 +134,7 @@ impl Client {
     }
 
     /// Runs `plan` on the cluster if it can run there, and otherwise here.
-    pub(in crate::engine) async fn execute(
+    pub(super) async fn execute(
         &self,
         plan: Arc<dyn ExecutionPlan>,
         context: Arc<TaskContext>,

@@ -2,6 +2,7 @@
 
 mod client;
 mod codec;
+mod driver_part;
 mod executor;
 mod network;
 mod peers;
@@ -16,6 +17,7 @@ mod tasks;
 
 pub(super) use client::Client;
 pub(crate) use client::MAX_ATTEMPTS;
+pub(super) use driver_part::distribute;
 pub(crate) use executor::run_executor;
 pub(crate) use network::Listen;
 pub(crate) use protocol::mixed_attempts;

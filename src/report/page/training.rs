@@ -98,10 +98,19 @@ fn best_so_far(stage: &[Step]) -> Vec<Point> {
 }
 
 fn curve(steps: &[Step]) -> Result<Markup> {
-    let stages: Vec<_> = (steps.chunk_by(|a, b| a.stage == b.stage).zip(STAGE_COLOURS.into_iter().cycle()))
-        .map(|(stage, colour)| (stage[0].stage.as_str(), best_so_far(stage), colour))
-        .collect();
-    let points = || stages.iter().flat_map(|(_, points, _)| points);
+    let stages: Vec<_> = steps.chunk_by(|a, b| a.stage == b.stage).collect();
+    // Where there are more stages than colours, those that start with the same word share one.
+    let (most_words, mut keys) =
+        (if stages.len() > STAGE_COLOURS.len() { 1 } else { usize::MAX }, Vec::new());
+    let mut colour_of = |stage: &str| {
+        let label = stage.split(' ').take(most_words).collect::<Vec<_>>().join(" ");
+        let at = keys.iter().position(|known| *known == label).unwrap_or(keys.len());
+        keys.extend((at == keys.len()).then_some(label));
+        STAGE_COLOURS[at % STAGE_COLOURS.len()]
+    };
+    let stages: Vec<_> =
+        stages.iter().map(|stage| (best_so_far(stage), colour_of(&stage[0].stage))).collect();
+    let points = || stages.iter().flat_map(|(points, _)| points);
     if points().count() < 2 {
         return Ok(html! {
             figure {
@@ -110,7 +119,7 @@ fn curve(steps: &[Step]) -> Result<Markup> {
             }
         });
     }
-    let marks = stages.iter().flat_map(|(_, points, colour)| {
+    let marks = stages.iter().flat_map(|(points, colour)| {
         [Mark::Line(points.clone(), *colour), Mark::Dots(Vec::from_iter(points.last().copied()), *colour)]
     });
     let chart = Chart {
@@ -124,7 +133,7 @@ fn curve(steps: &[Step]) -> Result<Markup> {
             h3 { "Training curve" }
             (chart.draw("The best log likelihood so far, at each evaluation of the search")?)
             figcaption {
-                @if stages.len() > 1 { @for (stage, _, colour) in &stages { (key(*colour, stage)) } br; }
+                @if stages.len() > 1 { @for (label, colour) in keys.iter().zip(STAGE_COLOURS) { (key(colour, label)) } br; }
                 "The best fit so far; higher is better, and a flat end means little was left to gain."
                 @if stages.len() > 1 { " Stages may fit different rows, so compare only within one." }
             }

@@ -51,7 +51,7 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     let offers = OfferRows {
         folder: folder.clone(),
         router: router_file.clone(),
-        offers: OFFERS,
+        offers: offers_a_row(rows.count, cells, capacity),
         keep_own: true,
         scouts: offer::wants_scouts(&router, &sample),
     };
@@ -84,6 +84,12 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     let metrics = (!residuals.is_empty())
         .then(|| calibration.metrics(&residuals, run.profile.encoder.target.scale.spread()));
     Ok(Trained { parts, fit, calibration: Some(calibration), metrics })
+}
+
+/// Cells that their own rows fill, as in the very largest tables, have little room for offers.
+fn offers_a_row(rows: u64, cells: u64, capacity: u64) -> usize {
+    let room = (capacity * cells) as f64 / rows as f64;
+    ((OFFERS as f64 * room / OVERLAP as f64).ceil() as usize).clamp(2, OFFERS)
 }
 
 fn warn_of_sampled_cells(router: &Router, sample: &Sample, rows: u64, capacity: u64) {

@@ -75,8 +75,8 @@ fn scale_product<S: Simd>(simd: S, factor: &Factor, slopes: &[S::f64s], dim: usi
             }
             out[p] = sum;
         }
-        for c in 0..width {
-            lanes_mut(&mut out[j..])[c] += simd.reduce_sum_f64s(mirrored[c]);
+        for (entry, &mirrored) in lanes_mut(&mut out[j..=j]).iter_mut().zip(&mirrored) {
+            *entry += simd.reduce_sum_f64s(mirrored);
         }
     }
 }

@@ -9,6 +9,9 @@ use crate::storage::blocking;
 use crate::train::fit::Fit;
 use crate::train::objective::Objective;
 
+/// Two kernels whose losses are this near on a third of the blocks are fitted again on all of them.
+const CLOSE: f64 = 0.02;
+
 impl Tuner<'_, '_> {
     /// Fits each kernel briefly on a third of the blocks, and keeps the one that predicts best in all.
     pub(super) async fn choose_kernel(
@@ -17,22 +20,37 @@ impl Tuner<'_, '_> {
         theta: &Hyperparameters,
         kernels: &[Kernel],
     ) -> Result<Hyperparameters> {
-        let few = a_third_of(blocks);
-        let mut best = (f64::INFINITY, theta.clone());
+        let (few, mut ranked) = (a_third_of(blocks), Vec::new());
         // A smoother kernel may need noise where this one needs none, and from none no gradient leads there.
         let noise = theta.noise_std().max(0.3 * left_out_error(blocks, theta).await?);
         for &kernel in kernels {
             let factor = usual_scale(kernel) / usual_scale(theta.kernel());
             let scales = theta.length_scales().iter().map(|scale| scale * factor).collect();
             let start = Hyperparameters::new(kernel, scales, theta.signal_std(), noise)?;
-            let fit = self.fit(&format!("kernel {}", kernel.name()), &few, &start, 2e-3, false).await?;
-            // The likelihood judges the error bars too; the residuals judge the rows that were not fitted.
-            let loss = fit.cost + left_out_error(blocks, &fit.theta).await?.ln();
-            if loss < best.0 {
-                best = (loss, fit.theta);
-            }
+            ranked.push(self.judge("kernel", &few, blocks, &start).await?);
         }
-        Ok(best.1)
+        ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+        if few.len() < blocks.len() && ranked[1].0 < ranked[0].0 + CLOSE {
+            ranked.truncate(2);
+            for finalist in &mut ranked {
+                *finalist = self.judge("finalist", blocks, blocks, &finalist.1).await?;
+            }
+            ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+        }
+        Ok(ranked.swap_remove(0).1)
+    }
+
+    /// Fits a kernel on `some` of the blocks, and gives its loss with the fit.
+    async fn judge(
+        &mut self,
+        round: &str,
+        some: &[Expert],
+        blocks: &[Expert],
+        start: &Hyperparameters,
+    ) -> Result<(f64, Hyperparameters)> {
+        let fit = self.fit(&format!("{round} {}", start.kernel().name()), some, start, 1e-3, false).await?;
+        // The likelihood judges the error bars too; the residuals judge the rows that were not fitted.
+        Ok((fit.cost + left_out_error(blocks, &fit.theta).await?.ln(), fit.theta))
     }
 
     /// Under the roughest kernel, neighbours fix only the ratio of the signal's variance to the length
