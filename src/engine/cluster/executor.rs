@@ -171,9 +171,11 @@ impl Membership {
         let (url, host, port) = (&self.url, self.registration.host(), self.registration.port);
         if status.code() == Code::FailedPrecondition {
             Error::input(status.message())
-        } else if status.message().contains("Failed to register executor") {
+        } else if status.code() == Code::Aborted {
             Error::failed(format!(
-                "the scheduler at {url} cannot connect back to {host}:{port}; check --host and --external-host"
+                "the scheduler at {url} cannot connect back to {host}:{port} ({}); check --host and --external-host, \
+                 which a certificate must name",
+                status.message()
             ))
         } else {
             Error::failed(format!(

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballista_core::extension::EndpointOverrideFn;
+use ballista_core::serde::protobuf::CancelTasksParams;
+use ballista_core::serde::protobuf::executor_grpc_client::ExecutorGrpcClient;
 use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
@@ -163,6 +165,14 @@ impl Network {
             .map_err(|error| Error::input(format!("--scheduler {url}: {error}")))?;
         let _runtime = background().enter();
         Ok(SchedulerGrpcClient::new(endpoint.connect_lazy()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+    }
+
+    /// Makes a harmless call to an executor, and says why if that fails.
+    pub(super) async fn call_back(&self, host: &str, port: u32) -> Result<(), String> {
+        let endpoint = self.endpoint(&format!("{host}:{port}")).map_err(|error| error.to_string())?;
+        let reply =
+            ExecutorGrpcClient::new(endpoint.connect_lazy()).cancel_tasks(CancelTasksParams::default()).await;
+        reply.map(drop).map_err(|status| super::protocol::reason(&status))
     }
 
     /// What to check when a scheduler does not answer.

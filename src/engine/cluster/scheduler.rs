@@ -46,6 +46,7 @@ pub(crate) async fn run_scheduler(
     let template = session::state(server_config(), runtime, &extensions)?;
     let service = SchedulerGrpcServer::new(SchedulerService {
         ballista,
+        network,
         slots,
         codec,
         template,

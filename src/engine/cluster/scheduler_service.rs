@@ -8,6 +8,7 @@ use ballista_core::JobId;
 use ballista_core::extension::SessionConfigHelperExt;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
 use ballista_core::serde::protobuf::{self as wire, execute_query_params::Query, job_status};
+use ballista_scheduler::cluster::ClusterState;
 use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::prelude::SessionContext;
@@ -20,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
 use super::codec::PlanCodec;
+use super::network::Network;
 use super::protocol;
 use super::settings::BySettings;
 use super::slots::Slots;
@@ -33,6 +35,7 @@ type Reply<T> = Result<Response<T>, Status>;
 
 pub(super) struct SchedulerService {
     pub(super) ballista: Ballista,
+    pub(super) network: Network,
     pub(super) slots: Arc<Slots>,
     pub(super) codec: Arc<PlanCodec>,
     pub(super) template: SessionState,
@@ -127,6 +130,12 @@ impl SchedulerGrpc for SchedulerService {
     ) -> Reply<wire::HeartBeatResult> {
         protocol::check_version(request.metadata())?;
         let executor_id = request.get_ref().executor_id.clone();
+        // Ballista only opens a socket to a new executor, which a certificate for another name would pass.
+        if let Some(executor) = &request.get_ref().metadata
+            && self.slots.get_executor_metadata(&executor_id).await.is_err()
+        {
+            self.network.call_back(executor.host(), executor.grpc_port).await.map_err(Status::aborted)?;
+        }
         let busy = protocol::header(request.metadata(), protocol::BUSY).unwrap_or(u32::MAX);
         let mut reply = self.ballista.heart_beat_from_executor(request).await?;
         if self.slots.reconcile(&executor_id, busy).await.unwrap_or(false) {

@@ -97,6 +97,16 @@ fn a_cluster_with_tls_serves_only_drivers_with_a_certificate() {
 }
 
 #[test]
+fn an_executor_whose_certificate_has_another_name_is_told_so() {
+    let credentials = Credentials::new();
+    let cluster = Cluster::with_environment(0, credentials.environment());
+    let mut executor = Driver::embedded().on(&cluster).with("DGP_CLUSTER_WAIT", "0");
+    executor.environment.extend(credentials.environment());
+    executor.start("executor --external-host localhost").fails(1, "not valid for name \"localhost\"");
+    assert!(!cluster.scheduler.log().contains("joined"));
+}
+
+#[test]
 fn servers_stay_on_loopback_unless_told_how_to_leave_it() {
     let cluster = Cluster::start(1);
     assert!(cluster.url().starts_with("df://127.0.0.1:"));
