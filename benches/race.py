@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+import subprocess
 import sys
 
 from common import DATA, ROOT, TARGETS, Row, dgp, measure, publish, scratch_folder
@@ -18,11 +19,14 @@ def run_dgp(name: str) -> Row:
 
 
 def run_peer(peer: str, name: str, kernel: str, limit: float) -> Row | None:
+    """None if the peer ran out of time, and an empty row if it failed."""
     files = [DATA / name / "train.parquet", DATA / name / "test.parquet"]
     try:
         run = measure([sys.executable, ROOT / "benches/peers.py", "fit", peer, *files, kernel], limit)
     except TimeoutError:
         return None
+    except subprocess.CalledProcessError:
+        return {}
     return run.rows[0] | {"peak": run.peak_mib}
 
 
@@ -40,21 +44,27 @@ def cells(result: Row) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limit", type=float, default=150, help="seconds that a peer gets for one data set")
+    parser.add_argument("--limit", type=float, default=180, help="seconds that a peer gets for one data set")
     limit = parser.parse_args().limit
-    table, speedups = [], {}
+    table, speedups, cut_short = [], {}, set()
     for name in TARGETS:
         ours = run_dgp(name)
         seconds = ours["train"] + ours["score"]
         table.append([f"**{name}**", f"dgp ({ours['kernel']})", *cells(ours), ""])
         for peer, label in PEERS.items():
             theirs = run_peer(peer, name, ours["kernel"], limit)
+            if theirs == {}:
+                table.append(["", label, "failed", *[""] * 6])
+                continue
             speedups[name, peer] = ((theirs["train"] + theirs["score"]) if theirs else limit) / seconds
+            if theirs is None:
+                cut_short.add((name, peer))
             shown = cells(theirs) if theirs else [f"over {limit:.0f}", *[""] * 5]
             table.append(["", label, *shown, f"{'' if theirs else 'over '}{speedups[name, peer]:.1f}"])
         print(*table[-4:], sep="\n", file=sys.stderr)
     mean = statistics.geometric_mean(speedups[name, "vecchia"] for name in HEADLINE)
-    table.append([", ".join(HEADLINE), "GPBoost, geometric mean", *[""] * 6, f"{mean:.1f}"])
+    bound = "over " if cut_short & {(name, "vecchia") for name in HEADLINE} else ""
+    table.append([", ".join(HEADLINE), "GPBoost, geometric mean", *[""] * 6, f"{bound}{mean:.1f}"])
     header = [
         "data",
         "model",

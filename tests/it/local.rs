@@ -58,26 +58,31 @@ fn error_bars_follow_the_local_noise_and_its_skew() {
     assert_close(&[column(&halves, "below"), column(&halves, "above")].concat(), &[0.1; 4], 0.045);
 }
 
-#[test]
-fn a_number_that_is_a_label_is_found() {
+/// The test error with six inputs, of which the last is `last` of a uniform draw `f`. The noise is 0.29.
+fn error_with_a_hidden_effect(last: &str, effect: &str) -> f64 {
     let workspace = Workspace::new();
-    let table = |rows, seed: u64| {
-        let [a, b, shop, noise] = [0, 1, 2, 3].map(|column| uniform(seed + column));
-        // Each shop has a level of its own, which its neighbours' codes say nothing about.
+    let table = |rows, seed| {
+        let names = ["a", "b", "c", "d", "e", "f", "noise"].into_iter().zip(seed..);
+        let draws: Vec<_> = names.map(|(name, seed)| format!("{} AS {name}", uniform(seed))).collect();
         format!(
-            "SELECT a, b, shop, sin(3 * a) + b + shop / 100 + 0.5 * sin(shop * shop) + 0.1 * noise AS y FROM
-             (SELECT {a} AS a, {b} AS b, floor(200 * {shop}) AS shop, {noise} AS noise FROM generate_series(1, {rows}))"
+            "SELECT * EXCLUDE (noise), sin(3 * a) + b + noise + {effect} AS y FROM
+             (SELECT * EXCLUDE (f), {last} AS x FROM (SELECT {} FROM generate_series(1, {rows})))",
+            draws.join(", ")
         )
     };
-    workspace.sql(&format!(
-        "COPY ({}) TO 'train.parquet'; COPY ({}) TO 'test.parquet'",
-        table(8000, 10),
-        table(500, 20)
-    ));
-    workspace.train("train.parquet", "--expert-rows 256");
-    // With the shops' levels taken for noise, the error is 0.35.
-    let metrics = &workspace.rows("evaluate test.parquet --model m")[0];
-    assert!(number(metrics, "rmse") < 0.08, "{metrics}");
+    let (train, test) = (table(4000, 10), table(500, 20));
+    workspace.sql(&format!("COPY ({train}) TO 'train.parquet'; COPY ({test}) TO 'test.parquet'"));
+    workspace.train("train.parquet", "");
+    number(&workspace.rows("evaluate test.parquet --model m")[0], "rmse")
+}
+
+#[test]
+fn a_number_that_is_a_label_and_a_quick_wave_are_not_taken_for_noise() {
+    // Taken for noise, either would raise the error to 0.4.
+    for (last, effect) in [("floor(100 * f)", "x / 25 + 0.4 * sin(x * x)"), ("f", "0.4 * sin(60 * x)")] {
+        let error = error_with_a_hidden_effect(last, effect);
+        assert!(error < 0.34, "{effect}: {error}");
+    }
 }
 
 #[test]

@@ -5,7 +5,7 @@
 
 mod blocks;
 mod kernels;
-mod labels;
+mod short_scales;
 
 use dgp_math::{Expert, Hyperparameters, Kernel};
 
@@ -22,7 +22,7 @@ const RANDOM_ROWS: usize = 256;
 /// A loss of likelihood, in nats a row, that is less than another draw of blocks would change it by.
 const NEGLIGIBLE: f64 = 5e-3;
 /// The most times in a row that blocks are drawn again because the length scales have moved.
-const MOST_ROUNDS: usize = 6;
+const MOST_ROUNDS: usize = 8;
 /// In nats a row, which over all the blocks is about one nat.
 const TOLERANCE: f64 = 1e-4;
 
@@ -54,9 +54,9 @@ pub(super) async fn tune(
     if cold {
         tuner.fitter.progress.phase(20, "refining on neighbours");
         theta = tuner.settle(&mut blocks, theta, !fits_one).await?;
-        if let Some(labelled) = tuner.try_labels(&blocks, &theta).await? {
-            blocks = tuner.blocks(&labelled).await?;
-            theta = tuner.settle(&mut blocks, labelled, false).await?;
+        if let Some(shorter) = tuner.try_short_scales(&blocks, &theta).await? {
+            blocks = tuner.blocks(&shorter).await?;
+            theta = tuner.settle(&mut blocks, shorter, false).await?;
         }
     }
     if kernels.len() > 1 && most_iterations > 0 {
