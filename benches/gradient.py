@@ -1,12 +1,14 @@
 """One likelihood and gradient over all experts, through the whole query, against the peers and faer."""
 
 import os
+import statistics
 import sys
 
 from common import DATA, ROOT, dgp, first_rows, measure, one_core_rates, publish, scratch_folder, step_seconds
 
 AIRLINE = DATA / "airline/train.parquet"
 CORES = os.cpu_count() or 1
+ROUNDS = 5
 
 
 def dgp_rate(expert_rows: int, experts: int, threads: int) -> float:
@@ -34,16 +36,14 @@ def main() -> None:
     faer = {row["expert_rows"]: row["faer_seconds"] for row in one_core_rates()[1:]}
     table = []
     for size, experts in [(128, 4096), (512, 256)]:
-        # The sides take turns and each keeps its best, since a shared machine's speed drifts.
-        rounds = [
-            [dgp_rate(size, experts, threads) for threads in [CORES, 1]]
-            + [peer_rate(peer, size, experts // 8) for peer in ["gpytorch", "lapack"]]
-            for _ in range(3)
-        ]
-        ours, alone, *peers = map(max, *rounds)
-        against_faer = CORES * size / faer[size] / ours
-        ratios = [ours / peers[0], ours / peers[1], against_faer, ours / alone]
-        table.append([size, f"{ours:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])
+        # A shared machine's speed drifts, so the sides take turns, and each figure is the rounds' median.
+        rounds = []
+        for _ in range(ROUNDS):
+            alone, ours = dgp_rate(size, experts, 1), dgp_rate(size, experts, CORES)
+            peers = [peer_rate(peer, size, experts // 8) for peer in ["gpytorch", "lapack"]]
+            rounds.append([ours, ours / peers[0], ours / peers[1], CORES * size / faer[size] / ours, ours / alone])
+        rate, *ratios = map(statistics.median, zip(*rounds, strict=True))
+        table.append([size, f"{rate:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])
     header = [
         "rows an expert",
         "rows a second",

@@ -45,13 +45,17 @@ def cells(result: Row) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=180, help="seconds that a peer gets for one data set")
-    limit = parser.parse_args().limit
+    parser.add_argument("--quick", action="store_true", help=f"run the other GPs on {HEADLINE} only")
+    arguments = parser.parse_args()
+    limit = arguments.limit
     table, speedups, cut_short = [], {}, set()
     for name in TARGETS:
         ours = run_dgp(name)
         seconds = ours["train"] + ours["score"]
         table.append([f"**{name}**", f"dgp ({ours['kernel']})", *cells(ours), ""])
         for peer, label in PEERS.items():
+            if arguments.quick and name not in HEADLINE and peer != "trees":
+                continue
             theirs = run_peer(peer, name, ours["kernel"], limit)
             if theirs == {}:
                 table.append(["", label, "failed", *[""] * 6])

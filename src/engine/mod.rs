@@ -1,6 +1,7 @@
 //! Runs physical plans, in this process or on a Ballista cluster.
 
 mod cluster;
+mod memory;
 mod options;
 mod scratch;
 mod session;
@@ -53,7 +54,7 @@ impl Engine {
             None => None,
         };
         let config = if cluster.is_some() { session::cluster_config() } else { session::config() };
-        let runtime = session::runtime(memory_limit).build_arc()?;
+        let runtime = session::runtime(memory_limit, threads).build_arc()?;
         let template = session::state(config.with_target_partitions(threads), runtime, &extensions)?;
         let workers = Workers::start(threads)?;
         Ok(Self(Arc::new(Shared {

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 
 use super::Extensions;
+use super::memory::Pool;
 use crate::error::Result;
 use crate::storage::Stores;
 
@@ -33,9 +33,11 @@ pub(super) fn cluster_config() -> SessionConfig {
 }
 
 /// Half of `memory_limit` goes to the operators that can spill; the rest is for the experts' matrices.
-pub(super) fn runtime(memory_limit: usize) -> RuntimeEnvBuilder {
+pub(super) fn runtime(memory_limit: usize, threads: usize) -> RuntimeEnvBuilder {
     RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(FairSpillPool::new(memory_limit / 2)))
+        .with_memory_pool(Arc::new(Pool::new(memory_limit / 2, threads)))
+        // A merge reserves about 4 MiB for each spill file, and should keep to its thread's share.
+        .with_max_spill_merge_fan_in((memory_limit / 2 / threads / (4 << 20)).clamp(4, 128))
         .with_max_temp_directory_size(u64::MAX)
         .with_object_store_registry(Arc::new(Stores::default()))
         // A cached listing would hide the files added since.

@@ -58,7 +58,7 @@ pub(crate) async fn run_executor(
     let _lease = scratch::claim(&disk, &folder).map_err(|error| error.context("--work-dir"))?;
     let work_dir = PathBuf::from(folder.to_string());
 
-    let runtime = session::runtime(memory_limit).with_temp_file_path(&work_dir).build_arc()?;
+    let runtime = session::runtime(memory_limit, threads).with_temp_file_path(&work_dir).build_arc()?;
     runtime
         .register_object_store(ObjectStoreUrl::local_filesystem().as_ref(), Arc::new(SharedDisk::default()));
     let setup = Setup {
