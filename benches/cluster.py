@@ -69,7 +69,11 @@ def main() -> None:
     simulate("few.parquet", 16)
     embedded = step(threads=2)
     with cluster(2) as (url, kill):
-        two, (two_trip, embedded_trip), delay = step(scheduler=url), round_trips(url), delay_of_a_kill(url, kill)
+        two, (two_trip, embedded_trip), delay = (
+            step(scheduler=url),
+            round_trips(url),
+            delay_of_a_kill(url, kill),
+        )
     with cluster(1) as (url, _):
         one = step(scheduler=url)
     table = [

@@ -41,7 +41,9 @@ def main() -> None:
         for _ in range(ROUNDS):
             alone, ours = dgp_rate(size, experts, 1), dgp_rate(size, experts, CORES)
             peers = [peer_rate(peer, size, experts // 8) for peer in ["gpytorch", "lapack"]]
-            rounds.append([ours, ours / peers[0], ours / peers[1], CORES * size / faer[size] / ours, ours / alone])
+            rounds.append(
+                [ours, ours / peers[0], ours / peers[1], CORES * size / faer[size] / ours, ours / alone]
+            )
         rate, *ratios = map(statistics.median, zip(*rounds, strict=True))
         table.append([size, f"{rate:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])
     header = [

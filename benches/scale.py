@@ -6,7 +6,15 @@ from common import dgp, publish, scratch_folder, simulate
 
 METHODS: dict[str, dict[str, object]] = {"rbcm": {"expert_rows": 128}, "local": {}}
 SAMPLE = 100
-HEADER = ["rows", "train, s", "evaluations", f"score {SAMPLE} rows, s", "time over a tenth's", "peak MiB", "RMSE"]
+HEADER = [
+    "rows",
+    "train, s",
+    "evaluations",
+    f"score {SAMPLE} rows, s",
+    "time over a tenth's",
+    "peak MiB",
+    "RMSE",
+]
 
 
 def main() -> None:
@@ -18,7 +26,9 @@ def main() -> None:
     totals, table = [], []
     for rows in [arguments.rows // 10, arguments.rows]:
         file = simulate("rows.parquet", rows)
-        train = dgp("train", file, target="y", model="m", method=method, memory_limit="1GB", **METHODS[method])
+        train = dgp(
+            "train", file, target="y", model="m", method=method, memory_limit="1GB", **METHODS[method]
+        )
         score = dgp("evaluate", sample, model="m", memory_limit="1GB")
         totals.append(train.seconds + score.seconds)
         steps, peak = dgp("models", "show", "m").rows[0]["evaluations"], max(train.peak_mib, score.peak_mib)
