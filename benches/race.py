@@ -65,7 +65,7 @@ def main() -> None:
                 cut_short.add((name, peer))
             shown = cells(theirs) if theirs else [f"over {limit:.0f}", *[""] * 5]
             table.append(["", label, *shown, f"{'' if theirs else 'over '}{speedups[name, peer]:.1f}"])
-        print(*table[-4:], sep="\n", file=sys.stderr)
+        print(f"{name} is done", file=sys.stderr)
     mean = statistics.geometric_mean(speedups[name, "vecchia"] for name in HEADLINE)
     bound = "over " if cut_short & {(name, "vecchia") for name in HEADLINE} else ""
     table.append([", ".join(HEADLINE), "GPBoost, geometric mean", *[""] * 6, f"{bound}{mean:.1f}"])
