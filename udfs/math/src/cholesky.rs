@@ -1,127 +1,23 @@
-//! K = LLᵀ and U = L⁻ᵀ for matrices of an expert's size, on one register kernel.
+//! K = LLᵀ and U = L⁻ᵀ for matrices of an expert's size, stored as panels.
 //!
-//! A matrix is stored as panels of rows, one vector a column, so every operand streams from
-//! contiguous memory and nothing is repacked. The factor, its inverse, K⁻¹ = UUᵀ and a prediction's
-//! solves all come down to [`multiply`]. At these sizes a general library spends much of its time
-//! packing and recursing; past `LARGE_ROWS` faer's cache blocking and threads win.
-
-use std::ops::Range;
+//! At these sizes a general library spends much of its time packing and recursing; past
+//! `LARGE_ROWS` faer's cache blocking and threads win.
 
 use pulp::Simd;
 
-use crate::covariance::{ScaledPoints, tile};
-use crate::simd::{Buffer, MOST_LANES, Tile, lanes, lanes_mut, prefetch};
+use crate::covariance::{ScaledPoints, write_tile};
+use crate::panels::{BAND, Tiles, in_threes, solve_tile, sum_of_squares, weighted_sum};
+use crate::simd::{Buffer, identity, lanes, lanes_mut};
 use crate::{Error, Expert, Hyperparameters};
-
-/// Panels worked on together, so that the other operand is read from memory once for all of them.
-pub(crate) const BAND: usize = 6;
-const LINES_AHEAD: usize = 8;
-
-/// Runs `$body` on each run of up to three panels, with the run's length as the constant `$count`.
-/// Three panels by one tile's columns is what the vector registers hold.
-macro_rules! in_threes {
-    ($panels:expr, |$first:ident, $count:ident| $body:expr) => {{
-        let panels: std::ops::Range<usize> = $panels;
-        for $first in panels.clone().step_by(3) {
-            match panels.end - $first {
-                1 => {
-                    const $count: usize = 1;
-                    $body
-                }
-                2 => {
-                    const $count: usize = 2;
-                    $body
-                }
-                _ => {
-                    const $count: usize = 3;
-                    $body
-                }
-            }
-        }
-    }};
-}
-pub(crate) use in_threes;
-
-/// A Bᵀ over `columns`, where A is the first `M` panels of `a` and B the one panel `b`.
-#[inline(always)]
-pub(crate) fn multiply<S: Simd, const M: usize>(
-    simd: S,
-    a: &[S::f64s],
-    stride: usize,
-    b: &[S::f64s],
-    columns: Range<usize>,
-) -> [Tile<S>; M] {
-    let (width, length) = (S::F64_LANES, columns.len());
-    let b = lanes(&b[columns.clone()]);
-    let mut streams = [&a[..0]; M];
-    for (m, stream) in streams.iter_mut().enumerate() {
-        *stream = &a[m * stride + columns.start..][..length];
-    }
-    let mut product = [[simd.splat_f64s(0.0); MOST_LANES]; M];
-    for (k, scalars) in (0..length).zip(b.chunks_exact(width)) {
-        // Narrower vectors take long enough over a line for the processor to fetch ahead by itself.
-        if width == MOST_LANES {
-            // Every caller goes on to B's next panel, which a large matrix has left in the outer cache.
-            prefetch::<_, false>(b, (stride + k) * width);
-            for stream in streams {
-                prefetch::<_, true>(stream, k + LINES_AHEAD);
-            }
-            prefetch::<_, true>(b, (k + LINES_AHEAD) * width);
-        }
-        for c in 0..width {
-            let scalar = simd.splat_f64s(scalars[c]);
-            for m in 0..M {
-                product[m][c] = simd.mul_add_e_f64s(streams[m][k], scalar, product[m][c]);
-            }
-        }
-    }
-    product
-}
-
-/// One tile of X ← X L⁻ᵀ for `M` panels of X, whose earlier tiles are solved and whose columns
-/// before `from` are zero. `l` is panel `j` of L, which holds reciprocals on its diagonal.
-#[inline(always)]
-pub(crate) fn solve_tile<S: Simd, const M: usize>(
-    simd: S,
-    x: &mut [S::f64s],
-    stride: usize,
-    l: &[S::f64s],
-    from: usize,
-    j: usize,
-) {
-    let width = S::F64_LANES;
-    let start = j * width;
-    let known = multiply::<S, M>(simd, x, stride, l, from..start);
-    let diagonal = &lanes(&l[start..])[..width * width];
-    for (m, known) in known.iter().enumerate() {
-        let out = &mut x[m * stride + start..][..width];
-        let mut rest = *known;
-        for c in 0..width {
-            rest[c] = simd.sub_f64s(out[c], rest[c]);
-        }
-        for c in 0..width {
-            let solved = simd.mul_f64s(rest[c], simd.splat_f64s(diagonal[c * width + c]));
-            out[c] = solved;
-            for later in 0..width {
-                if later > c {
-                    let entry = simd.splat_f64s(diagonal[c * width + later]);
-                    rest[later] = simd.negate_mul_add_e_f64s(solved, entry, rest[later]);
-                }
-            }
-        }
-    }
-}
 
 /// Factorises the diagonal tile of panel `j`. A pivot at or under `floor` is rounding error.
 #[inline(always)]
 fn factor_diagonal<S: Simd>(simd: S, panel: &mut [S::f64s], j: usize, floor: f64) -> Option<()> {
     let width = S::F64_LANES;
-    let start = j * width;
-    let [known] = multiply::<S, 1>(simd, panel, 0, panel, 0..start);
-    let tile = &mut panel[start..][..width];
-    for c in 0..width {
-        tile[c] = simd.sub_f64s(tile[c], known[c]);
-    }
+    let mut rest = Tiles::<S, 1>::load(simd, 0, panel, j);
+    rest.subtract(panel, panel, 0..j);
+    let tile = &mut panel[j * width..][..width];
+    tile.copy_from_slice(&rest.values[0][..width]);
     for c in 0..width {
         let pivot = lanes(tile)[c * width + c];
         if pivot.is_nan() || pivot <= floor {
@@ -146,7 +42,7 @@ pub(crate) struct Factor {
     /// Vectors from one panel to the next.
     pub(crate) stride: usize,
     pub(crate) lower: Buffer,
-    /// U = L⁻ᵀ, once inverted. A band's panels are valid from the band's first column.
+    /// U = L⁻ᵀ, once inverted. Each panel is valid from its diagonal tile on.
     pub(crate) upper: Buffer,
     /// z = L⁻¹y.
     pub(crate) whitened: Vec<f64>,
@@ -167,7 +63,7 @@ impl Factor {
         theta: &Hyperparameters,
         mut slopes: Option<&mut Buffer>,
     ) -> Result<bool, Error> {
-        self.points.fill::<S>(expert.x(), expert.rows(), theta);
+        self.points.fill(simd, expert.x(), expert.rows(), theta);
         // An odd stride keeps the panels' streams in different cache sets.
         self.stride = (self.points.panels * S::F64_LANES) | 1;
         // Here and throughout, vector code stays out of closures, which would lose the instruction set.
@@ -198,38 +94,42 @@ impl Factor {
         let lower = self.lower.take::<S>(panels * stride);
         let mut slopes = slopes.map(|buffer| buffer.take::<S>(panels * stride));
         let diagonal = theta.signal_variance() + nugget;
-        for start in (0..panels).step_by(BAND) {
-            let end = panels.min(start + BAND);
-            for p in start..end {
-                for j in 0..=p {
+        // The short band comes first, where there is least to do.
+        for end in (1..panels + 1).rev().step_by(BAND).rev() {
+            let start = end.saturating_sub(BAND);
+            for j in 0..end {
+                for p in start.max(j)..end {
                     let at = p * stride + j * width;
                     let (own, other) = (self.points.panel::<S>(p), self.points.panel::<S>(j));
+                    let out = &mut lower[at..][..width];
                     if let Some(slopes) = &mut slopes {
-                        let (values, tile_slopes) = tile(simd, theta.kernel(), own, other);
-                        lower[at..][..width].copy_from_slice(&values[..width]);
-                        slopes[at..][..width].copy_from_slice(&tile_slopes[..width]);
+                        write_tile(simd, theta.kernel(), own, other, out, Some(&mut slopes[at..][..width]));
                     } else {
-                        lower[at..][..width]
-                            .copy_from_slice(&tile(simd, theta.kernel(), own, other).0[..width]);
+                        write_tile(simd, theta.kernel(), own, other, out, None);
                     }
                 }
-                for c in 0..width {
-                    lanes_mut(&mut lower[p * stride + p * width + c..])[c] = diagonal;
-                }
-            }
-            for j in 0..end {
                 let (done, below) = lower.split_at_mut((j + 1) * stride);
                 let panel = &mut done[j * stride..];
                 if j >= start {
+                    for c in 0..width {
+                        lanes_mut(&mut panel[j * width + c..])[c] = diagonal;
+                    }
                     factor_diagonal(simd, panel, j, 1e-13 * diagonal)?;
                 }
                 in_threes!(start.max(j + 1)..end, |first, M| {
-                    solve_tile::<S, M>(simd, &mut below[(first - j - 1) * stride..], stride, panel, 0, j)
+                    solve_tile::<S, M>(simd, &mut below[(first - j - 1) * stride..], stride, panel, j)
                 });
             }
         }
-        self.log_determinant = -2.0
-            * (0..rows).map(|i| libm::log(lanes(&lower[i / width * stride + i..])[i % width])).sum::<f64>();
+        // Over the diagonal's own root each reciprocal is from 1 to 10⁷, so a panel's product is in range.
+        let (root, mut shrinkage) = (diagonal.sqrt(), 0.0);
+        for p in 0..panels {
+            let tile = &lanes(&lower[p * stride + p * width..])[..width * width];
+            shrinkage += libm::log(
+                tile.iter().step_by(width + 1).take(rows - p * width).map(|entry| entry * root).product(),
+            );
+        }
+        self.log_determinant = rows as f64 * libm::log(diagonal) - 2.0 * shrinkage;
         Some(())
     }
 
@@ -240,10 +140,15 @@ impl Factor {
         for p in 0..self.points.panels {
             let (panel, start) = (&self.lower.vectors::<S>()[p * self.stride..], p * width);
             let known = [weighted_sum(simd, &panel[..start], &z[..start])];
-            let diagonal = lanes(&panel[start..]);
+            let (diagonal, z) = (&lanes(&panel[start..])[..width * width], &mut z[start..][..width]);
+            z.iter_mut().zip(lanes(&known)).for_each(|(z, known)| *z -= known);
             for c in 0..width {
-                let within: f64 = (0..c).map(|k| diagonal[k * width + c] * z[start + k]).sum();
-                z[start + c] = (z[start + c] - lanes(&known)[c] - within) * diagonal[c * width + c];
+                z[c] *= diagonal[c * width + c];
+                for later in 0..width {
+                    if later > c {
+                        z[later] -= z[c] * diagonal[c * width + later];
+                    }
+                }
             }
         }
     }
@@ -255,28 +160,25 @@ impl Factor {
         let (lower, upper) = (self.lower.vectors::<S>(), self.upper.take::<S>(panels * stride));
         let (alpha, precision) = (self.alpha.take::<S>(panels), self.precision.take::<S>(panels));
         for start in (0..panels).step_by(BAND) {
-            let (end, columns) = (panels.min(start + BAND), start * width..panels * width);
-            for p in start..end {
-                upper[p * stride..][columns.clone()].fill(simd.splat_f64s(0.0));
-                for c in 0..width {
-                    lanes_mut(&mut upper[p * stride + p * width + c..])[c] = 1.0;
-                }
-            }
+            let end = panels.min(start + BAND);
             for j in start..panels {
-                in_threes!(start..end.min(j + 1), |first, M| {
-                    solve_tile::<S, M>(
-                        simd,
-                        &mut upper[first * stride..],
-                        stride,
-                        &lower[j * stride..],
-                        first * width,
-                        j,
-                    )
+                let l = &lower[j * stride..];
+                if j < end {
+                    let mut tile = Tiles::<S, 1>::zeros(simd, stride);
+                    tile.values[0] = identity(simd);
+                    tile.solve_into(&mut upper[j * stride..], l, j);
+                }
+                in_threes!(start..end.min(j), |first, M| {
+                    let (rows, mut tiles) =
+                        (&mut upper[first * stride..], Tiles::<S, M>::zeros(simd, stride));
+                    tiles.subtract_triangular(rows, l, first..j);
+                    tiles.solve_into(rows, l, j);
                 });
             }
             for p in start..end {
+                let columns = p * width..panels * width;
                 let row = &upper[p * stride..][columns.clone()];
-                alpha[p] = weighted_sum(simd, row, &self.whitened[columns.clone()]);
+                alpha[p] = weighted_sum(simd, row, &self.whitened[columns]);
                 precision[p] = sum_of_squares(simd, row);
             }
         }
@@ -285,37 +187,4 @@ impl Factor {
     pub(crate) fn bytes(&self) -> usize {
         self.lower.bytes() + self.upper.bytes()
     }
-}
-
-/// Σ weights[k] · vectors[k], over a whole number of tiles.
-#[inline(always)]
-pub(crate) fn weighted_sum<S: Simd>(simd: S, vectors: &[S::f64s], weights: &[f64]) -> S::f64s {
-    let mut sums = [simd.splat_f64s(0.0); MOST_LANES];
-    for (vectors, weights) in vectors.chunks_exact(S::F64_LANES).zip(weights.chunks_exact(S::F64_LANES)) {
-        for c in 0..S::F64_LANES {
-            sums[c] = simd.mul_add_e_f64s(vectors[c], simd.splat_f64s(weights[c]), sums[c]);
-        }
-    }
-    add_columns(simd, &sums)
-}
-
-/// Σ vectors[k]², over a whole number of tiles.
-#[inline(always)]
-pub(crate) fn sum_of_squares<S: Simd>(simd: S, vectors: &[S::f64s]) -> S::f64s {
-    let mut sums = [simd.splat_f64s(0.0); MOST_LANES];
-    for vectors in vectors.chunks_exact(S::F64_LANES) {
-        for c in 0..S::F64_LANES {
-            sums[c] = simd.mul_add_e_f64s(vectors[c], vectors[c], sums[c]);
-        }
-    }
-    add_columns(simd, &sums)
-}
-
-#[inline(always)]
-fn add_columns<S: Simd>(simd: S, tile: &Tile<S>) -> S::f64s {
-    let mut sum = tile[0];
-    for column in &tile[1..S::F64_LANES] {
-        sum = simd.add_f64s(sum, *column);
-    }
-    sum
 }

@@ -5,7 +5,7 @@
 
 use pulp::Simd;
 
-use crate::simd::{Buffer, MOST_LANES, Tile, exp_negative, lanes, lanes_mut};
+use crate::simd::{Buffer, MOST_LANES, Tile, decay, lanes, lanes_mut};
 use crate::{Hyperparameters, Kernel};
 
 /// Points divided by the length scales. Each panel ends with a vector of amplitudes: the signal's
@@ -19,28 +19,77 @@ pub(crate) struct ScaledPoints {
 
 impl ScaledPoints {
     #[inline(always)]
-    pub(crate) fn fill<S: Simd>(&mut self, x: &[f64], rows: usize, theta: &Hyperparameters) {
+    pub(crate) fn fill<S: Simd>(&mut self, simd: S, x: &[f64], rows: usize, theta: &Hyperparameters) {
         let width = S::F64_LANES;
         self.dims = theta.length_scales().len();
         self.panels = rows.div_ceil(width);
-        let panel_length = (self.dims + 1) * width;
-        let out = lanes_mut(self.buffer.take::<S>(self.panels * (self.dims + 1)));
-        out.fill(0.0);
-        for (dim, scale) in theta.length_scales().iter().enumerate() {
-            let inverse = scale.recip();
-            for row in 0..rows {
-                out[row / width * panel_length + dim * width + row % width] =
-                    x[row * self.dims + dim] * inverse;
+        let (dims, scales) = (self.dims, theta.length_scales());
+        let out = self.buffer.take::<S>(self.panels * (dims + 1));
+        out.fill(simd.splat_f64s(0.0));
+        for (panel, first) in out.chunks_exact_mut(dims + 1).zip((0..rows).step_by(width)) {
+            let count = width.min(rows - first);
+            for (lane, point) in x[first * dims..][..count * dims].chunks_exact(dims.max(1)).enumerate() {
+                for (vector, value) in panel.iter_mut().zip(point) {
+                    lanes_mut(std::slice::from_mut(vector))[lane] = *value;
+                }
             }
-        }
-        for row in 0..rows {
-            out[row / width * panel_length + self.dims * width + row % width] = theta.signal_std();
+            for (vector, scale) in panel.iter_mut().zip(scales) {
+                *vector = simd.mul_f64s(*vector, simd.splat_f64s(scale.recip()));
+            }
+            lanes_mut(&mut panel[dims..])[..count].fill(theta.signal_std());
         }
     }
 
     #[inline(always)]
     pub(crate) fn panel<S: Simd>(&self, index: usize) -> &[S::f64s] {
-        &self.buffer.vectors::<S>()[index * (self.dims + 1)..][..self.dims + 1]
+        &self.panels_from::<S>(index)[..self.dims + 1]
+    }
+
+    #[inline(always)]
+    pub(crate) fn panels_from<S: Simd>(&self, index: usize) -> &[S::f64s] {
+        &self.buffer.vectors::<S>()[index * (self.dims + 1)..]
+    }
+}
+
+/// Writes the covariances between two panels of points, and their slopes if asked.
+#[inline(always)]
+pub(crate) fn write_tile<S: Simd>(
+    simd: S,
+    kernel: Kernel,
+    rows: &[S::f64s],
+    columns: &[S::f64s],
+    values: &mut [S::f64s],
+    mut slopes: Option<&mut [S::f64s]>,
+) {
+    let (width, dims) = (S::F64_LANES, rows.len() - 1);
+    let mut squared = [simd.splat_f64s(0.0); MOST_LANES];
+    for (&z, others) in rows[..dims].iter().zip(lanes(columns).chunks_exact(width)) {
+        for c in 0..width {
+            let step = simd.sub_f64s(z, simd.splat_f64s(others[c]));
+            squared[c] = simd.mul_add_e_f64s(step, step, squared[c]);
+        }
+    }
+    let amplitudes = &lanes(columns)[dims * width..][..width];
+    // One loop a kernel keeps the choice out of the unrolled body.
+    macro_rules! each_column {
+        ($kernel:expr) => {{
+            let (distances, decays) = distances_and_decays(simd, $kernel, squared);
+            for c in 0..width {
+                let variance = simd.mul_f64s(rows[dims], simd.splat_f64s(amplitudes[c]));
+                let (value, slope) =
+                    value_and_slope(simd, $kernel, distances[c], simd.mul_f64s(variance, decays[c]));
+                values[c] = value;
+                if let Some(slopes) = &mut slopes {
+                    slopes[c] = slope;
+                }
+            }
+        }};
+    }
+    match kernel {
+        Kernel::SquaredExponential => each_column!(Kernel::SquaredExponential),
+        Kernel::Matern12 => each_column!(Kernel::Matern12),
+        Kernel::Matern32 => each_column!(Kernel::Matern32),
+        Kernel::Matern52 => each_column!(Kernel::Matern52),
     }
 }
 
@@ -52,83 +101,67 @@ pub(crate) fn tile<S: Simd>(
     rows: &[S::f64s],
     columns: &[S::f64s],
 ) -> (Tile<S>, Tile<S>) {
-    let (width, dims) = (S::F64_LANES, rows.len() - 1);
-    let mut squared = [simd.splat_f64s(0.0); MOST_LANES];
-    for (&z, others) in rows[..dims].iter().zip(lanes(columns).chunks_exact(width)) {
-        for c in 0..width {
-            let step = simd.sub_f64s(z, simd.splat_f64s(others[c]));
-            squared[c] = simd.mul_add_e_f64s(step, step, squared[c]);
-        }
-    }
-    let amplitudes = &lanes(columns)[dims * width..][..width];
-    let (mut values, mut slopes) = (squared, squared);
-    // One loop a kernel keeps the choice out of the unrolled body.
-    macro_rules! each_column {
-        ($kernel:expr) => {
-            for c in 0..width {
-                let variance = simd.mul_f64s(rows[dims], simd.splat_f64s(amplitudes[c]));
-                (values[c], slopes[c]) = value_and_slope(simd, $kernel, squared[c], variance);
-            }
-        };
-    }
-    match kernel {
-        Kernel::SquaredExponential => each_column!(Kernel::SquaredExponential),
-        Kernel::Matern12 => each_column!(Kernel::Matern12),
-        Kernel::Matern32 => each_column!(Kernel::Matern32),
-        Kernel::Matern52 => each_column!(Kernel::Matern52),
-    }
+    let [mut values, mut slopes] = [[simd.splat_f64s(0.0); MOST_LANES]; 2];
+    write_tile(simd, kernel, rows, columns, &mut values, Some(&mut slopes));
     (values, slopes)
 }
 
+/// From r², Matérn's s = √(2ν) r and the exponential factor of the kernel.
 #[inline(always)]
-fn value_and_slope<S: Simd>(
-    simd: S,
-    kernel: Kernel,
-    squared: S::f64s,
-    variance: S::f64s,
-) -> (S::f64s, S::f64s) {
+fn distances_and_decays<S: Simd>(simd: S, kernel: Kernel, mut tile: Tile<S>) -> (Tile<S>, Tile<S>) {
     let order = match kernel {
-        Kernel::SquaredExponential => {
-            let value =
-                simd.mul_f64s(variance, exp_negative(simd, simd.mul_f64s(squared, simd.splat_f64s(-0.5))));
-            return (value, value);
-        }
+        Kernel::SquaredExponential => return (tile, decay(simd, &tile, 0.5)),
         Kernel::Matern12 => 1.0,
         Kernel::Matern32 => 3.0,
         Kernel::Matern52 => 5.0,
     };
-    // The cap keeps the polynomials below finite however far apart the points are.
-    let s =
-        simd.sqrt_f64s(simd.min_f64s(simd.mul_f64s(squared, simd.splat_f64s(order)), simd.splat_f64s(1e4)));
-    let decay = simd.mul_f64s(variance, exp_negative(simd, simd.neg_f64s(s)));
+    for entry in &mut tile[..S::F64_LANES] {
+        // The cap keeps Matérn's polynomials finite however far apart the points are.
+        *entry = simd
+            .sqrt_f64s(simd.min_f64s(simd.mul_f64s(*entry, simd.splat_f64s(order)), simd.splat_f64s(1e4)));
+    }
+    (tile, decay(simd, &tile, 1.0))
+}
+
+/// `decay` is the kernel's exponential factor times the signal's variance.
+#[inline(always)]
+fn value_and_slope<S: Simd>(simd: S, kernel: Kernel, s: S::f64s, decay: S::f64s) -> (S::f64s, S::f64s) {
     let linear = simd.mul_add_e_f64s(s, decay, decay);
     match kernel {
+        Kernel::SquaredExponential => (decay, decay),
         // Where r = 0 the slope is infinite, but it only ever multiplies a step of zero.
         Kernel::Matern12 => (decay, simd.div_f64s(decay, simd.max_f64s(s, simd.splat_f64s(1e-50)))),
         Kernel::Matern32 => (linear, simd.mul_f64s(decay, simd.splat_f64s(3.0))),
-        _ => {
+        Kernel::Matern52 => {
             let quadratic = simd.mul_f64s(simd.mul_f64s(s, s), simd.splat_f64s(1.0 / 3.0));
             (simd.mul_add_e_f64s(quadratic, decay, linear), simd.mul_f64s(linear, simd.splat_f64s(5.0 / 3.0)))
         }
     }
 }
 
-/// Adds Σ weight · (zⱼ − zⱼ′)² over a tile to each input's total: all length scales in one pass.
+/// Adds Σ weight · (zⱼ − zⱼ′)² to each input's total, over one tile from each of `M` panels of `rows`.
 #[inline(always)]
-pub(crate) fn add_weighted_steps<S: Simd>(
+pub(crate) fn add_weighted_steps<S: Simd, const M: usize>(
     simd: S,
-    weights: &Tile<S>,
+    weights: &[Tile<S>; M],
     rows: &[S::f64s],
     columns: &[S::f64s],
     totals: &mut [S::f64s],
 ) {
-    let width = S::F64_LANES;
-    for ((total, &z), others) in totals.iter_mut().zip(rows).zip(lanes(columns).chunks_exact(width)) {
-        let mut sums = [*total, simd.splat_f64s(0.0)];
+    let (width, dims) = (S::F64_LANES, totals.len());
+    let mut panels = [&rows[..0]; M];
+    for (m, panel) in panels.iter_mut().enumerate() {
+        *panel = &rows[m * (dims + 1)..][..dims];
+    }
+    for (dim, others) in (0..dims).zip(lanes(columns).chunks_exact(width)) {
+        let mut sums = [totals[dim], simd.splat_f64s(0.0), simd.splat_f64s(0.0)];
         for c in 0..width {
-            let step = simd.sub_f64s(z, simd.splat_f64s(others[c]));
-            sums[c % 2] = simd.mul_add_e_f64s(simd.mul_f64s(step, step), weights[c], sums[c % 2]);
+            for m in 0..M {
+                let step = simd.sub_f64s(panels[m][dim], simd.splat_f64s(others[c]));
+                let sum = &mut sums[(c * M + m) % 3];
+                *sum = simd.mul_add_e_f64s(simd.mul_f64s(step, step), weights[m][c], *sum);
+            }
         }
-        *total = simd.add_f64s(sums[0], sums[1]);
+        totals[dim] = simd.add_f64s(sums[0], simd.add_f64s(sums[1], sums[2]));
     }
 }

@@ -60,9 +60,9 @@ pub(crate) struct Points<'a> {
 
 impl Points<'_> {
     #[inline(always)]
-    pub(crate) fn scaled<S: Simd>(self, theta: &Hyperparameters) -> ScaledPoints {
+    pub(crate) fn scaled<S: Simd>(self, simd: S, theta: &Hyperparameters) -> ScaledPoints {
         let mut scaled = ScaledPoints::default();
-        scaled.fill::<S>(self.x, self.rows, theta);
+        scaled.fill(simd, self.x, self.rows, theta);
         scaled
     }
 }
@@ -88,7 +88,7 @@ impl WithSimd for Covariances<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let width = S::F64_LANES;
-        let (rows, columns) = (self.rows.scaled::<S>(self.theta), self.columns.scaled::<S>(self.theta));
+        let (rows, columns) = (self.rows.scaled(simd, self.theta), self.columns.scaled(simd, self.theta));
         for j in 0..columns.panels {
             for p in if self.lower_only { j } else { 0 }..rows.panels {
                 let (values, _) = tile(simd, self.theta.kernel(), rows.panel::<S>(p), columns.panel::<S>(j));
@@ -242,7 +242,7 @@ impl WithSimd for Derivatives<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Vec<f64> {
         let width = S::F64_LANES;
-        let (rows, columns) = (self.rows.scaled::<S>(self.theta), self.columns.scaled::<S>(self.theta));
+        let (rows, columns) = (self.rows.scaled(simd, self.theta), self.columns.scaled(simd, self.theta));
         let mut totals = vec![simd.splat_f64s(0.0); self.theta.length_scales().len()];
         for j in 0..columns.panels {
             for p in if self.lower_only { j } else { 0 }..rows.panels {
@@ -253,7 +253,7 @@ impl WithSimd for Derivatives<'_> {
                         &self.weights.col_as_slice(column)[p * width..self.rows.rows.min((p + 1) * width)];
                     *slope = simd.mul_f64s(*slope, simd.partial_load_f64s(weights));
                 }
-                add_weighted_steps(simd, &slopes, own, other, &mut totals);
+                add_weighted_steps(simd, &[slopes], own, other, &mut totals);
             }
         }
         lanes(&totals).chunks_exact(width).map(|total| total.iter().sum()).collect()

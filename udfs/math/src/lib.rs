@@ -27,6 +27,7 @@ mod kernel;
 mod large;
 mod likelihood;
 mod neighbourhood;
+mod panels;
 mod posterior;
 mod quadratic;
 mod router;

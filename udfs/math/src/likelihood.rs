@@ -8,11 +8,12 @@ use std::cell::RefCell;
 
 use pulp::{Simd, WithSimd};
 
-use crate::cholesky::{BAND, Factor, in_threes, multiply};
+use crate::cholesky::Factor;
 use crate::covariance::add_weighted_steps;
 use crate::information::average_information;
 use crate::large::{self, LARGE_ROWS};
-use crate::simd::{Buffer, InstructionSet, Tile, lanes};
+use crate::panels::{BAND, Tiles, in_threes};
+use crate::simd::{Buffer, InstructionSet, lanes, prefetch_tile};
 use crate::sums::Sums;
 use crate::{Error, Expert, Hyperparameters};
 
@@ -73,23 +74,40 @@ pub(crate) struct Terms {
     pub(crate) information: Vec<f64>,
 }
 
-/// (ααᵀ − K⁻¹) ∘ slopes for one tile of the lower triangle. A diagonal tile holds each pair twice.
+/// Adds to `totals` what tile `j` of the `M` panels from `first` gives each length scale's derivative.
+/// These tiles of K⁻¹ = UUᵀ are used as they leave the registers, and never stored.
 #[inline(always)]
-fn gradient_weights<S: Simd>(
+fn add_gradient<S: Simd, const M: usize>(
     simd: S,
-    mut inverse: Tile<S>,
+    factor: &Factor,
     slopes: &[S::f64s],
-    row_alpha: S::f64s,
-    column_alpha: &[f64],
-    on_diagonal: bool,
-) -> Tile<S> {
-    let (slopes, column_alpha) = (&slopes[..S::F64_LANES], &column_alpha[..S::F64_LANES]);
-    let share = simd.splat_f64s(if on_diagonal { -0.5 } else { -1.0 });
-    for c in 0..S::F64_LANES {
-        let negated = simd.negate_mul_add_e_f64s(row_alpha, simd.splat_f64s(column_alpha[c]), inverse[c]);
-        inverse[c] = simd.mul_f64s(negated, simd.mul_f64s(slopes[c], share));
+    (first, j): (usize, usize),
+    totals: &mut [S::f64s],
+) {
+    let (width, points, stride) = (S::F64_LANES, &factor.points, factor.stride);
+    let (upper, alpha) = (factor.upper.vectors::<S>(), factor.alpha.vectors::<S>());
+    let (row_alpha, column_alpha) = (&alpha[first..][..M], lanes(&alpha[j..][..1]));
+    let mut weights = Tiles::<S, M>::zeros(simd, stride);
+    for m in 0..M {
+        prefetch_tile::<S>(slopes, (first + m) * stride + j * width);
+        for c in 0..width {
+            weights.values[m][c] = simd.mul_f64s(row_alpha[m], simd.splat_f64s(column_alpha[c]));
+        }
     }
-    inverse
+    weights.subtract_triangular(&upper[first * stride..], &upper[j * stride..], first..points.panels);
+    for m in 0..M {
+        let slopes = &slopes[(first + m) * stride + j * width..][..width];
+        for c in 0..width {
+            weights.values[m][c] = simd.mul_f64s(weights.values[m][c], slopes[c]);
+        }
+    }
+    // A diagonal tile holds each pair twice.
+    if first == j {
+        for c in 0..width {
+            weights.values[0][c] = simd.mul_f64s(weights.values[0][c], simd.splat_f64s(0.5));
+        }
+    }
+    add_weighted_steps(simd, &weights.values, points.panels_from::<S>(first), points.panel::<S>(j), totals);
 }
 
 #[derive(Default)]
@@ -116,36 +134,15 @@ impl WithSimd for TiledTerms<'_> {
         let jittered = factor.compute(simd, self.expert, self.theta, Some(slopes))?;
         factor.invert(simd);
 
-        let (width, panels, stride) = (S::F64_LANES, factor.points.panels, factor.stride);
-        let (upper, alpha, slopes) =
-            (factor.upper.vectors::<S>(), factor.alpha.vectors::<S>(), slopes.vectors::<S>());
+        let (width, panels) = (S::F64_LANES, factor.points.panels);
+        let (alpha, slopes) = (factor.alpha.vectors::<S>(), slopes.vectors::<S>());
         let totals = totals.take::<S>(self.expert.dims());
         totals.fill(simd.splat_f64s(0.0));
-        // Each tile of K⁻¹ = UUᵀ is used as it leaves the registers, and never stored.
         for start in (0..panels).step_by(BAND) {
             let end = panels.min(start + BAND);
             for j in 0..end {
                 in_threes!(start.max(j)..end, |first, M| {
-                    let columns = first * width..panels * width;
-                    let inverse = multiply::<S, M>(
-                        simd,
-                        &upper[first * stride..],
-                        stride,
-                        &upper[j * stride..],
-                        columns,
-                    );
-                    for (p, inverse) in (first..).zip(inverse) {
-                        let slopes = &slopes[p * stride + j * width..];
-                        let weights =
-                            gradient_weights(simd, inverse, slopes, alpha[p], lanes(&alpha[j..]), p == j);
-                        add_weighted_steps(
-                            simd,
-                            &weights,
-                            factor.points.panel::<S>(p),
-                            factor.points.panel::<S>(j),
-                            totals,
-                        );
-                    }
+                    add_gradient::<S, M>(simd, factor, slopes, (first, j), totals)
                 });
             }
         }

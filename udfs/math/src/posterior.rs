@@ -8,9 +8,10 @@ use std::cell::RefCell;
 
 use pulp::{Simd, WithSimd};
 
-use crate::cholesky::{BAND, Factor, in_threes, multiply, solve_tile, sum_of_squares, weighted_sum};
-use crate::covariance::tile;
+use crate::cholesky::Factor;
+use crate::covariance::write_tile;
 use crate::large::{LARGE_ROWS, LargeFactor, Points, take_turn};
+use crate::panels::{BAND, Tiles, in_threes, solve_tile, sum_of_squares, weighted_sum};
 use crate::simd::{Buffer, InstructionSet, lanes};
 use crate::{Error, Expert, Hyperparameters};
 
@@ -200,30 +201,21 @@ impl WithSimd for Predict<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> Vec<Prediction> {
         let factor = &self.tiled.factor;
         let (width, panels, stride) = (S::F64_LANES, factor.points.panels, factor.stride);
-        let queries = self.queries.scaled::<S>(self.theta);
+        let queries = self.queries.scaled(simd, self.theta);
         let cross = self.cross.take::<S>(BAND * stride);
         let mut predictions = Vec::with_capacity(queries.panels * width);
         for start in (0..queries.panels).step_by(BAND) {
             let count = BAND.min(queries.panels - start);
             for j in 0..panels {
                 for q in 0..count {
-                    let (values, _) = tile(
-                        simd,
-                        self.theta.kernel(),
-                        queries.panel::<S>(start + q),
-                        factor.points.panel::<S>(j),
-                    );
-                    cross[q * stride + j * width..][..width].copy_from_slice(&values[..width]);
+                    let (own, other) = (queries.panel::<S>(start + q), factor.points.panel::<S>(j));
+                    let out = &mut cross[q * stride + j * width..][..width];
+                    write_tile(simd, self.theta.kernel(), own, other, out, None);
                 }
                 let lower = &factor.lower.vectors::<S>()[j * stride..];
-                in_threes!(0..count, |first, M| solve_tile::<S, M>(
-                    simd,
-                    &mut cross[first * stride..],
-                    stride,
-                    lower,
-                    0,
-                    j
-                ));
+                in_threes!(0..count, |first, M| {
+                    solve_tile::<S, M>(simd, &mut cross[first * stride..], stride, lower, j)
+                });
             }
             let scales = local_scales(simd, self.tiled, cross, count);
             for q in 0..count {
@@ -259,9 +251,10 @@ fn local_scales<S: Simd>(simd: S, tiled: &Tiled, solved: &[S::f64s], count: usiz
         let (upper, surprises) =
             (&tiled.factor.upper.vectors::<S>()[j * stride..], &tiled.surprises[j * width..][..width]);
         in_threes!(0..count, |first, M| {
-            let weights =
-                multiply::<S, M>(simd, &solved[first * stride..], stride, upper, j * width..panels * width);
-            for (q, weights) in (first..).zip(weights) {
+            // Their sign is lost in the square.
+            let mut weights = Tiles::<S, M>::zeros(simd, stride);
+            weights.subtract(&solved[first * stride..], upper, j..panels);
+            for (q, weights) in (first..).zip(weights.values) {
                 for c in 0..width {
                     let square = simd.mul_f64s(weights[c], weights[c]);
                     weighted[q] = simd.mul_add_e_f64s(square, simd.splat_f64s(surprises[c]), weighted[q]);

@@ -81,43 +81,59 @@ pub(crate) fn lanes_mut<V: bytemuck::Pod>(vectors: &mut [V]) -> &mut [f64] {
     bytemuck::cast_slice_mut(vectors)
 }
 
-/// exp(x) for x ≤ 0, to about one unit in the last place.
+#[inline(always)]
+pub(crate) fn identity<S: Simd>(simd: S) -> Tile<S> {
+    let mut tile = [simd.splat_f64s(0.0); MOST_LANES];
+    for c in 0..S::F64_LANES {
+        lanes_mut(&mut tile)[c * S::F64_LANES + c] = 1.0;
+    }
+    tile
+}
+
+/// exp(−rate · x) of a tile of x ≥ 0, as if the rate were off by its own rounding error at most.
 ///
 /// The result is floored at e⁻¹⁰⁰, which keeps slow denormal numbers out of the factorisations.
+/// The columns advance together, since each alone is one long chain of dependent steps.
 #[inline(always)]
-pub(crate) fn exp_negative<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
-    const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64;
-    const LN_2_HEAD: f64 = 0.693_147_180_369_123_8;
-    const LN_2_TAIL: f64 = 1.908_214_929_270_587_7e-10;
-    const TAYLOR: [f64; 13] = {
-        let mut terms = [1.0; 13];
-        let mut k = 1;
-        while k < terms.len() {
-            terms[k] = terms[k - 1] / k as f64;
-            k += 1;
-        }
-        terms
-    };
-    let x = simd.max_f64s(x, simd.splat_f64s(-100.0));
-    let rounded = simd.mul_add_e_f64s(x, simd.splat_f64s(std::f64::consts::LOG2_E), simd.splat_f64s(ROUNDER));
-    let k = simd.sub_f64s(rounded, simd.splat_f64s(ROUNDER));
-    let r = simd.mul_add_e_f64s(k, simd.splat_f64s(-LN_2_HEAD), x);
-    let r = simd.mul_add_e_f64s(k, simd.splat_f64s(-LN_2_TAIL), r);
-    let mut series = simd.splat_f64s(TAYLOR[12]);
-    for term in TAYLOR[..12].iter().rev() {
-        series = simd.mul_add_e_f64s(series, r, simd.splat_f64s(*term));
+pub(crate) fn decay<S: Simd>(simd: S, x: &Tile<S>, rate: f64) -> Tile<S> {
+    /// Adding this rounds to a whole number, and leaves its biased exponent in the lowest bits.
+    const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64 + 1023.0;
+    /// 2ʳ for |r| ≤ ½, from (2ʳ − 1)/r interpolated at Chebyshev's nodes.
+    const SERIES: [f64; 12] = [
+        1.0,
+        std::f64::consts::LN_2,
+        0.240_226_506_959_100_97,
+        0.055_504_108_664_821_6,
+        0.009_618_129_107_606_888,
+        0.001_333_355_814_641_693_6,
+        0.000_154_035_304_417_360_5,
+        1.525_273_382_983_612e-5,
+        1.321_544_258_792_169e-6,
+        1.017_806_244_584_577_4e-7,
+        7.072_585_949_269_223e-9,
+        4.454_960_598_186_518_6e-10,
+    ];
+    let (width, scale) = (S::F64_LANES, simd.splat_f64s(-rate * std::f64::consts::LOG2_E));
+    let (mut rounded, mut rest) = (*x, *x);
+    for c in 0..width {
+        let x = simd.min_f64s(x[c], simd.splat_f64s(100.0 / rate));
+        rounded[c] = simd.mul_add_e_f64s(x, scale, simd.splat_f64s(ROUNDER));
+        rest[c] = simd.mul_add_e_f64s(x, scale, simd.sub_f64s(simd.splat_f64s(ROUNDER), rounded[c]));
     }
-    // Adding 2²⁰ puts the biased exponent at the foot of the upper 32 bits, 20 below its place.
-    let mut power = [simd.add_f64s(k, simd.splat_f64s(1_048_576.0 + 1023.0))];
-    if S::F64_LANES == 1 {
-        let lane = &mut lanes_mut(&mut power)[0];
-        *lane = f64::from_bits(lane.to_bits() << 20);
-    } else {
-        for halves in bytemuck::cast_slice_mut::<_, S::u32s>(&mut power) {
-            *halves = simd.wrapping_dyn_shl_u32s(*halves, simd.splat_u32s(20));
+    let mut series = [simd.splat_f64s(SERIES[11]); MOST_LANES];
+    for term in SERIES[..11].iter().rev() {
+        for c in 0..width {
+            series[c] = simd.mul_add_e_f64s(series[c], rest[c], simd.splat_f64s(*term));
         }
     }
-    simd.mul_f64s(series, power[0])
+    for c in 0..width {
+        let mut power = [rounded[c]];
+        for lane in lanes_mut(&mut power) {
+            *lane = f64::from_bits(lane.to_bits() << 52);
+        }
+        series[c] = simd.mul_f64s(series[c], power[0]);
+    }
+    series
 }
 
 /// Asks for item `index`, which need not exist, to be brought into the first cache if `SOON`, or else the second.
@@ -132,4 +148,39 @@ pub(crate) fn prefetch<T, const SOON: bool>(items: &[T], index: usize) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+/// Asks for the tile that starts at vector `index`.
+#[inline(always)]
+pub(crate) fn prefetch_tile<S: Simd>(vectors: &[S::f64s], index: usize) {
+    for line in 0..S::F64_LANES * S::F64_LANES / MOST_LANES {
+        prefetch::<_, false>(vectors, index + line * MOST_LANES / S::F64_LANES);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Decay(f64);
+
+    impl WithSimd for Decay {
+        type Output = f64;
+
+        fn with_simd<S: Simd>(self, simd: S) -> f64 {
+            lanes(&decay(simd, &[simd.splat_f64s(self.0); MOST_LANES], 0.5))[0]
+        }
+    }
+
+    #[test]
+    fn decay_is_the_exponential_down_to_its_floor() {
+        for set in InstructionSet::available() {
+            assert_eq!(set.run(Decay(0.0)), 1.0);
+            for x in (0..4000).map(|step| f64::from(step) * 0.0617).chain([1e300, f64::INFINITY]) {
+                let power = (0.5 * x).min(100.0);
+                let error = set.run(Decay(x)) / (-power).exp() - 1.0;
+                assert!(error.abs() < (2.0 + power) * f64::EPSILON, "{set:?} at {x}: {error:e}");
+            }
+        }
+    }
 }
