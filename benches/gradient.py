@@ -3,28 +3,25 @@
 import os
 import statistics
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 from common import DATA, ROOT, dgp, first_rows, measure, one_core_rates, publish, scratch_folder, step_seconds
 
 AIRLINE = DATA / "airline/train.parquet"
 CORES = os.cpu_count() or 1
-ROUNDS = 5
+ROUNDS = 7
 
 
-def dgp_rate(expert_rows: int, experts: int, threads: int) -> float:
-    rows = expert_rows * experts
-    table = first_rows(AIRLINE, rows, "rows.parquet")
-    dgp(
-        "train",
-        table,
-        target="delay",
-        model="m",
-        method="rbcm",
-        experts=experts,
-        max_iterations=3,
-        threads=threads,
-    )
-    return rows / min(step_seconds("m"))
+def dgp_rate(table: str, rows: int, experts: int, threads: int, processes: int = 1) -> float:
+    """Rows a second, summed over `processes` that run at once. As for the peers, the first step is left out."""
+
+    def rate(model: str) -> float:
+        options = {"method": "rbcm", "experts": experts, "max_iterations": 3, "threads": threads}
+        dgp("train", table, target="delay", model=model, **options)
+        return rows / statistics.mean(step_seconds(model)[1:])
+
+    with ThreadPoolExecutor(processes) as pool:
+        return sum(pool.map(rate, [f"m{number}" for number in range(processes)]))
 
 
 def peer_rate(peer: str, expert_rows: int, experts: int) -> float:
@@ -32,20 +29,25 @@ def peer_rate(peer: str, expert_rows: int, experts: int) -> float:
     return float(measure(command).rows[0]["rows_per_second"])
 
 
+def one_round(table: str, size: int, experts: int, faer_seconds: float) -> list[float]:
+    rows = size * experts
+    # Separate processes share nothing, so their gain over one is all that the machine can give.
+    apart, alone = dgp_rate(table, rows, experts, 1, CORES), dgp_rate(table, rows, experts, 1)
+    ours = dgp_rate(table, rows, experts, CORES)
+    over_peers = [ours / peer_rate(peer, size, experts // 8) for peer in ["gpytorch", "lapack"]]
+    return [ours, *over_peers, CORES * size / faer_seconds / ours, ours / alone, apart / alone]
+
+
 def main() -> None:
     faer = {row["expert_rows"]: row["faer_seconds"] for row in one_core_rates()[1:]}
-    table = []
+    lines = []
     for size, experts in [(128, 4096), (512, 256)]:
+        table = first_rows(AIRLINE, size * experts, "rows.parquet")
         # A shared machine's speed drifts, so the sides take turns, and each figure is the rounds' median.
-        rounds = []
-        for _ in range(ROUNDS):
-            alone, ours = dgp_rate(size, experts, 1), dgp_rate(size, experts, CORES)
-            peers = [peer_rate(peer, size, experts // 8) for peer in ["gpytorch", "lapack"]]
-            rounds.append(
-                [ours, ours / peers[0], ours / peers[1], CORES * size / faer[size] / ours, ours / alone]
-            )
-        rate, *ratios = map(statistics.median, zip(*rounds, strict=True))
-        table.append([size, f"{rate:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])
+        rounds = [one_round(table, size, experts, faer[size]) for _ in range(ROUNDS)]
+        rates, *ratios = zip(*rounds, strict=True)
+        cells = [f"{statistics.median(ratio):.2f} ({min(ratio):.1f} to {max(ratio):.1f})" for ratio in ratios]
+        lines.append([size, f"{statistics.median(rates):,.0f}", *cells])
     header = [
         "rows an expert",
         "rows a second",
@@ -53,8 +55,9 @@ def main() -> None:
         "times LAPACK",
         "time over faer's",
         "all cores over one",
+        "a process a core over one",
     ]
-    publish("performance.md", "gradient", header, table)
+    publish("performance.md", "gradient", header, lines)
 
 
 if __name__ == "__main__":

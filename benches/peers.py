@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Predictor = Callable[[Array], tuple[Array, Array | None]]
+TIMED_STEPS = 3
 SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
 
 
@@ -179,12 +180,11 @@ def gradient(peer: str, file: str, rows: str, count: str) -> dict[str, float]:
                         y
                     ).sum().backward()
 
-    def timed() -> float:
-        start = time.perf_counter()
+    step()  # The first one allocates and warms the caches.
+    start = time.perf_counter()
+    for _ in range(TIMED_STEPS):
         step()
-        return time.perf_counter() - start
-
-    return {"rows_per_second": len(table) / min(timed() for _ in range(3))}
+    return {"rows_per_second": TIMED_STEPS * len(table) / (time.perf_counter() - start)}
 
 
 if __name__ == "__main__":

@@ -70,9 +70,9 @@ impl Flow {
         Self { plan, partitions }
     }
 
-    /// Rows that the driver holds, such as a list of work, dealt evenly among the partitions.
-    pub(crate) fn from_rows(rows: &RecordBatch, partitions: usize) -> Result<Self> {
-        let count = partitions.min(rows.num_rows()).max(1);
+    /// Rows that the driver holds, such as a list of work, dealt evenly into `shares` partitions.
+    pub(crate) fn from_rows(rows: &RecordBatch, shares: usize, partitions: usize) -> Result<Self> {
+        let count = shares.min(rows.num_rows()).max(1);
         let edge = |part: usize| part * rows.num_rows() / count;
         let parts: Vec<_> =
             (0..count).map(|part| vec![rows.slice(edge(part), edge(part + 1) - edge(part))]).collect();

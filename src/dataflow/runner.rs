@@ -12,6 +12,8 @@ use crate::Result;
 use crate::engine::Engine;
 use crate::storage::Location;
 
+const SHARES_A_THREAD: usize = 8;
+
 /// An engine, with the settings and the scratch folder of one statement.
 pub(crate) struct Runner {
     pub(crate) engine: Engine,
@@ -42,7 +44,18 @@ impl Runner {
 
     /// Starts a flow on as many partitions as the engine has now.
     pub(crate) async fn deal(&self, rows: &RecordBatch) -> Result<Flow> {
-        Flow::from_rows(rows, self.engine.partitions().await?)
+        self.deal_into(rows, self.engine.partitions().await?).await
+    }
+
+    /// Starts a flow on `shares` partitions. Its shuffles make as many as the engine has.
+    pub(crate) async fn deal_into(&self, rows: &RecordBatch, shares: usize) -> Result<Flow> {
+        Flow::from_rows(rows, shares, self.engine.partitions().await?)
+    }
+
+    /// How many shares to make of work that keeps little state. Cores differ in speed, and with several
+    /// shares each a quick one takes over from a slow one. On a cluster a task costs too much for that.
+    pub(crate) async fn fine_shares(&self) -> Result<usize> {
+        Ok(self.engine.partitions().await? * if self.engine.is_cluster() { 1 } else { SHARES_A_THREAD })
     }
 
     /// All of a flow's rows. The caller makes sure that they are few.

@@ -46,6 +46,11 @@ impl Answer {
             seconds,
         }
     }
+
+    /// The negative log likelihood a row, if the answer is usable.
+    pub(super) fn cost(&self) -> Option<f64> {
+        Some(-self.outcome.as_ref()?.0 / self.rows)
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -39,8 +39,7 @@ pub(super) struct Fit {
 impl Fit {
     /// Where a search stands after `answer`, if that is usable.
     pub(super) fn at(theta: Hyperparameters, answer: &Answer) -> Option<Self> {
-        let cost = -answer.outcome.as_ref()?.0 / answer.rows;
-        Some(Self { theta, cost, gain: 0.0, converged: false, jittered: answer.jittered })
+        Some(Self { theta, cost: answer.cost()?, gain: 0.0, converged: false, jittered: answer.jittered })
     }
 }
 
@@ -93,8 +92,7 @@ impl Fitter<'_> {
                 == (&evaluation.stage, evaluation.log_likelihood, answer.seconds)
         };
         if !self.history.iter().any(same) {
-            let per_row =
-                evaluation.log_likelihood.map_or("no".into(), |value| format!("{:.4}", value / answer.rows));
+            let per_row = answer.cost().map_or("no".into(), |cost| format!("{:.4}", -cost));
             self.progress
                 .step(format!("evaluation {}: {per_row} log likelihood a row", self.history.len() + 1));
             self.history.push(evaluation);

@@ -51,8 +51,8 @@ impl Objective {
         theta: &Hyperparameters,
     ) -> Result<LikelihoodTotals> {
         let experts = match self {
-            Self::Stored { folder, files } => files.scan(runner, folder).await?,
-            Self::Held(experts) => runner.deal(experts).await?,
+            Self::Stored { folder, files } => files.scan(runner, folder, runner.fine_shares().await?).await?,
+            Self::Held(experts) => runner.deal_into(experts, runner.fine_shares().await?).await?,
             Self::Sparse(sparse) => return sparse.evaluate(runner, tree, theta).await,
         };
         let curved = matches!(self, Self::Held(_)) && theta.length_scales().len() <= MOST_CURVED_INPUTS;
@@ -91,8 +91,9 @@ impl SparseObjective {
         names: &[&str],
         files: &[Blob],
     ) -> Result<Sums> {
-        let flow =
-            self.chunks.scan(runner, &self.folder).await?.step(Attach::new(&self.folder, names, files))?;
+        // Each share factorises the inducing inputs' matrix again, so there are no more than can run at once.
+        let chunks = self.chunks.scan(runner, &self.folder, runner.engine.partitions().await?).await?;
+        let flow = chunks.step(Attach::new(&self.folder, names, files))?;
         let arguments =
             ["expert"].iter().chain(names).map(|name| ident(*name)).chain([bytes_literal(theta.to_bytes())]);
         sum_up(runner, flow, Call::gp("sums", function, arguments.collect()), tree).await

@@ -28,6 +28,8 @@ use crate::error::{Error, Result};
 const FIRST_WAIT: Duration = Duration::from_secs(10);
 /// The wait for a cluster that has worked, which is likely restarting.
 const RECOVERY_WAIT: Duration = Duration::from_secs(120);
+/// How long a count of the slots is trusted.
+const SLOTS_LIFETIME: Duration = Duration::from_millis(250);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) const MAX_ATTEMPTS: usize = 6;
@@ -83,7 +85,7 @@ impl Client {
 
     /// As [`Self::slots`], but a run of short jobs does not ask for each.
     pub(in crate::engine) async fn recent_slots(&self) -> Result<usize> {
-        let recent = lock(&self.last_slots).filter(|(_, seen)| seen.elapsed() < RETRY_PAUSE);
+        let recent = lock(&self.last_slots).filter(|(_, seen)| seen.elapsed() < SLOTS_LIFETIME);
         match recent {
             Some((slots, _)) => Ok(slots),
             None => self.slots().await,

@@ -11,12 +11,11 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::memory::MemoryStream;
 use datafusion::physical_plan::projection::ProjectionExec;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream, replace_children_if_necessary};
+use datafusion::physical_plan::{execute_stream, replace_children_if_necessary};
 use futures::TryStreamExt;
 
 use super::Client;
-
-type Plan = Arc<dyn ExecutionPlan>;
+use super::portable::Plan;
 
 /// Aggregates whose state in a partition is a few numbers, however many rows it has.
 const SMALL_STATES: [&str; 7] = ["count", "sum", "avg", "min", "max", "gp_likelihood", "gp_information"];

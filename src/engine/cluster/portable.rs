@@ -24,7 +24,7 @@ use super::codec::PlanCodec;
 /// Every task carries its stage's plan, so data belongs in files.
 const MAX_PLAN_BYTES: usize = 16 << 20;
 
-type Plan = Arc<dyn ExecutionPlan>;
+pub(super) type Plan = Arc<dyn ExecutionPlan>;
 
 /// The plan as the scheduler takes it, or the reason why it must run in this process.
 pub(super) fn encode(plan: &Plan, codec: &PlanCodec) -> Result<Vec<u8>, String> {

@@ -97,9 +97,9 @@ impl ExpertFiles {
         Ok(Self { count, per_file, index })
     }
 
-    /// Every expert, an equal share in each partition.
-    pub(crate) async fn scan(&self, runner: &Runner, folder: &Location) -> Result<Flow> {
-        let shares = runner.engine.partitions().await?.min(self.count);
+    /// Every expert, in `shares` equal partitions.
+    pub(crate) async fn scan(&self, runner: &Runner, folder: &Location, shares: usize) -> Result<Flow> {
+        let shares = shares.min(self.count);
         let edges = |from: usize| {
             Arc::new(Int64Array::from_iter_values(
                 (from..from + shares).map(|share| (share * self.count / shares) as i64),
@@ -109,6 +109,9 @@ impl ExpertFiles {
             schema_of([("start", DataType::Int64), ("end", DataType::Int64)]),
             vec![edges(0), edges(1)],
         )?;
-        runner.deal(&work).await?.step(ReadExperts { folder: folder.clone(), files: self.clone() })
+        runner
+            .deal_into(&work, shares)
+            .await?
+            .step(ReadExperts { folder: folder.clone(), files: self.clone() })
     }
 }

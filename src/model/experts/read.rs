@@ -14,7 +14,7 @@ use datafusion::parquet::file::reader::{ChunkReader, Length};
 use object_store::ObjectStoreExt;
 use serde::{Deserialize, Serialize};
 
-use super::{ExpertFiles, GROUPS_KEY, IndexEntry, RowGroup, schema};
+use super::{ExpertFiles, FILE_BYTES, GROUPS_KEY, IndexEntry, RowGroup, schema};
 use crate::Result;
 use crate::dataflow::{Port, Step};
 use crate::model::Memo;
@@ -23,6 +23,8 @@ use crate::storage::Location;
 
 /// Neighbouring row groups are fetched together up to this size.
 const FETCH_BYTES: u64 = 2 << 20;
+/// A scan passes on this much at a time, and between turns an idle thread can take it over.
+const TURN_BYTES: usize = 128 << 10;
 
 pub(crate) struct ExpertReader {
     runtime: Arc<RuntimeEnv>,
@@ -174,13 +176,17 @@ impl Step for ReadExperts {
 
     async fn run(&self, port: &mut Port) -> Result<()> {
         let mut reader = ExpertReader::open(Arc::clone(&port.runtime), &self.folder, &self.files).await?;
+        let at_once = self.files.per_file.div_ceil(FILE_BYTES / TURN_BYTES).max(1);
         while let Some(work) = port.next().await? {
             for row in 0..work.num_rows() {
                 let edge =
                     |column: usize| work.column(column).as_primitive::<Int64Type>().value(row) as usize;
                 let mut ids = edge(0)..edge(1);
                 while let Some(experts) = reader.next(&mut ids).await? {
-                    port.emit(experts.columns().to_vec()).await?;
+                    for first in (0..experts.num_rows()).step_by(at_once) {
+                        let few = experts.slice(first, at_once.min(experts.num_rows() - first));
+                        port.emit(few.columns().to_vec()).await?;
+                    }
                 }
             }
         }

@@ -148,3 +148,14 @@ fn left_out_residuals(all: &Sample, theta: &Hyperparameters) -> Result<Vec<Resid
     };
     Ok(expert.y().iter().zip(errors).map(residual).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn offers_dwindle_as_cells_fill_with_their_own_rows() {
+        let at_the_cap = |rows_a_cell: u64| offers_a_row(rows_a_cell * MOST_CELLS, MOST_CELLS, EXPERT_ROWS);
+        assert_eq!([1, 256, 512, 1024, 100_000].map(at_the_cap), [OFFERS, OFFERS, 6, 3, 2]);
+    }
+}

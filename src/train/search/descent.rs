@@ -3,7 +3,7 @@
 use dgp_math::Hyperparameters;
 
 use super::lbfgs::Search;
-use super::{PRIOR, STEEP, finite_logs, largest, limits_around};
+use super::{Prior, STEEP, finite_logs, largest, limits_around};
 use crate::Result;
 use crate::train::fit::{Fit, Fitter, Stage};
 
@@ -29,7 +29,7 @@ pub(in crate::train) async fn descend(
         };
         let answer = fitter.evaluate(stage, &theta).await?;
         let best = lowest.last().copied().unwrap_or(f64::INFINITY);
-        let Some((value, gradient)) = answer.outcome else {
+        let Some((here, (_, gradient))) = Fit::at(theta, &answer).zip(answer.outcome.as_ref()) else {
             // A wall that rises away from the start makes the line search back off.
             search.answer(
                 fit.cost.abs() + 10.0,
@@ -38,9 +38,10 @@ pub(in crate::train) async fn descend(
             lowest.push(best);
             continue;
         };
-        let (cost, slopes) = bounds.cost(&point, value, &gradient, answer.rows, stage.with_prior);
+        let (cost, slopes) = bounds.cost(&point, here.cost, gradient, answer.rows);
+        let (cost, slopes) = Prior::new(stage, answer.rows).add(&point, cost, slopes);
         if cost < best {
-            fit = Fit { theta, cost: -value / answer.rows, jittered: answer.jittered, ..fit };
+            fit = here;
             steepest = largest(&slopes);
         }
         lowest.push(cost.min(best));
@@ -72,19 +73,11 @@ impl Bounds {
         self.excess(point).map(|(within, excess)| within + excess / (1.0 + excess.abs())).collect()
     }
 
-    /// What the search minimises, and its gradient.
-    fn cost(
-        &self,
-        point: &[f64],
-        value: f64,
-        gradient: &[f64],
-        rows: f64,
-        with_prior: bool,
-    ) -> (f64, Vec<f64>) {
-        let (mut cost, precision) = (-value / rows, if with_prior { 1.0 / (PRIOR * rows) } else { 0.0 });
-        let slopes = self.excess(point).zip(point).zip(gradient).map(|(((_, excess), at), slope)| {
-            cost += 0.5 * (Self::PENALTY * excess * excess + precision * at * at);
-            -slope / rows / (1.0 + excess.abs()).powi(2) + Self::PENALTY * excess + precision * at
+    /// The cost a row with the penalty, and its slopes, from the log likelihood's `gradient`.
+    fn cost(&self, point: &[f64], mut cost: f64, gradient: &[f64], rows: f64) -> (f64, Vec<f64>) {
+        let slopes = self.excess(point).zip(gradient).map(|((_, excess), slope)| {
+            cost += 0.5 * Self::PENALTY * excess * excess;
+            -slope / rows / (1.0 + excess.abs()).powi(2) + Self::PENALTY * excess
         });
         let slopes = slopes.collect();
         (cost, slopes)

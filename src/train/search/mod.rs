@@ -4,6 +4,7 @@ mod descent;
 mod lbfgs;
 mod newton;
 
+use super::fit::Stage;
 pub(super) use descent::descend;
 pub(super) use newton::{newton, rescaled_cost};
 
@@ -11,6 +12,27 @@ pub(super) use newton::{newton, rescaled_cost};
 const STEEP: f64 = 0.1;
 /// The variance of the weak prior on each log.
 const PRIOR: f64 = 9.0;
+
+/// The weak prior, as it weighs on the cost of one row.
+#[derive(Clone, Copy)]
+struct Prior {
+    precision: f64,
+}
+
+impl Prior {
+    fn new(stage: Stage, rows: f64) -> Self {
+        Self { precision: if stage.with_prior { 1.0 / (PRIOR * rows) } else { 0.0 } }
+    }
+
+    /// Adds the prior at `logs` to a cost and its slopes.
+    fn add(self, logs: &[f64], mut cost: f64, mut slopes: Vec<f64>) -> (f64, Vec<f64>) {
+        for (slope, log) in slopes.iter_mut().zip(logs) {
+            cost += 0.5 * self.precision * log * log;
+            *slope += self.precision * log;
+        }
+        (cost, slopes)
+    }
+}
 
 /// The range in which each log hyperparameter moves freely. A search goes at most one unit beyond it.
 fn limits_around(start: &[f64]) -> Vec<(f64, f64)> {

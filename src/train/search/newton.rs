@@ -6,7 +6,7 @@
 use dgp_math::Hyperparameters;
 use dgp_math::internal::Quadratic;
 
-use super::{PRIOR, STEEP, finite_logs, largest, limits_around};
+use super::{Prior, STEEP, finite_logs, largest, limits_around};
 use crate::Result;
 use crate::train::checkpoint::Answer;
 use crate::train::fit::{Fit, Fitter, Stage};
@@ -25,16 +25,16 @@ struct Place {
 }
 
 impl Place {
-    fn new(logs: Vec<f64>, answer: &Answer) -> Option<Self> {
-        let ((value, gradient), rows) = (answer.outcome.as_ref()?, answer.rows);
-        let penalty = logs.iter().map(|log| 0.5 * log * log / PRIOR).sum::<f64>();
-        let slopes: Vec<f64> =
-            gradient.iter().zip(&logs).map(|(slope, log)| (log / PRIOR - slope) / rows).collect();
+    fn new(stage: Stage, logs: Vec<f64>, answer: &Answer) -> Option<Self> {
+        let ((_, gradient), rows, prior) =
+            (answer.outcome.as_ref()?, answer.rows, Prior::new(stage, answer.rows));
+        let (cost, slopes) =
+            prior.add(&logs, answer.cost()?, gradient.iter().map(|slope| -slope / rows).collect());
         Some(Self {
             logs,
-            cost: (penalty - value) / rows,
+            cost,
             steepest: largest(&slopes),
-            shape: Quadratic::new(slopes, &answer.information, 1.0 / rows, 1.0 / (PRIOR * rows)),
+            shape: Quadratic::new(slopes, &answer.information, 1.0 / rows, prior.precision),
         })
     }
 }
@@ -46,7 +46,7 @@ pub(in crate::train) async fn newton(
     mut fit: Fit,
     answer: &Answer,
 ) -> Result<Fit> {
-    let Some(mut here) = Place::new(finite_logs(&fit.theta), answer) else { return Ok(fit) };
+    let Some(mut here) = Place::new(stage, finite_logs(&fit.theta), answer) else { return Ok(fit) };
     let (limits, mut reach) = (limits_around(&here.logs), REACH);
     for iteration in 0.. {
         let room = |(&(low, high), at): (&(f64, f64), &f64)| {
@@ -64,7 +64,7 @@ pub(in crate::train) async fn newton(
         let logs: Vec<f64> = here.logs.iter().zip(&step).map(|(at, step)| at + step).collect();
         let theta = Hyperparameters::from_logs(fit.theta.kernel(), &logs)?;
         let answer = fitter.evaluate(stage, &theta).await?;
-        let there = Place::new(logs, &answer).filter(|there| there.cost < here.cost);
+        let there = Place::new(stage, logs, &answer).filter(|there| there.cost < here.cost);
         reach = match there.as_ref().map(|there| (here.cost - there.cost) / promised) {
             None => 0.3 * largest(&step),
             Some(..0.25) => 0.5 * largest(&step),
@@ -79,12 +79,12 @@ pub(in crate::train) async fn newton(
 }
 
 /// The cost a row that is expected once the signal and the noise have been fitted to these length scales.
-pub(in crate::train) fn rescaled_cost(theta: &Hyperparameters, answer: &Answer) -> Option<f64> {
-    let cost = -answer.outcome.as_ref()?.0 / answer.rows;
+pub(in crate::train) fn rescaled_cost(stage: Stage, theta: &Hyperparameters, answer: &Answer) -> Option<f64> {
+    let cost = answer.cost()?;
     if answer.information.is_empty() {
         return Some(cost);
     }
     let mut room = vec![(0.0, 0.0); theta.length_scales().len()];
     room.extend([(-REACH, REACH); 2]);
-    Some(cost - Place::new(finite_logs(theta), answer)?.shape.best_step(&room).1)
+    Some(cost - Place::new(stage, finite_logs(theta), answer)?.shape.best_step(&room).1)
 }

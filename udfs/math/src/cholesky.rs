@@ -35,6 +35,23 @@ fn factor_diagonal<S: Simd>(simd: S, panel: &mut [S::f64s], j: usize, floor: f64
     Some(())
 }
 
+/// The rows of z ← L⁻¹z that belong to `panel`, which is panel `p` of L. The earlier rows are done.
+#[inline(always)]
+fn whiten_panel<S: Simd>(simd: S, panel: &[S::f64s], p: usize, z: &mut [f64]) {
+    let (width, start) = (S::F64_LANES, p * S::F64_LANES);
+    let known = [weighted_sum(simd, &panel[..start], &z[..start])];
+    let (diagonal, z) = (&lanes(&panel[start..])[..width * width], &mut z[start..][..width]);
+    z.iter_mut().zip(lanes(&known)).for_each(|(z, known)| *z -= known);
+    for c in 0..width {
+        z[c] *= diagonal[c * width + c];
+        for later in 0..width {
+            if later > c {
+                z[later] -= z[c] * diagonal[c * width + later];
+            }
+        }
+    }
+}
+
 /// An expert's covariance matrix, factorised. Rows are padded to whole panels with the identity.
 #[derive(Default)]
 pub(crate) struct Factor {
@@ -68,13 +85,7 @@ impl Factor {
         self.stride = (self.points.panels * S::F64_LANES) | 1;
         // Here and throughout, vector code stays out of closures, which would lose the instruction set.
         for (failures, nugget) in theta.nuggets().into_iter().enumerate() {
-            if self.attempt(simd, expert.rows(), theta, nugget, slopes.as_deref_mut()).is_some() {
-                let mut z = std::mem::take(&mut self.whitened);
-                z.clear();
-                z.extend(expert.y());
-                z.resize(self.points.panels * S::F64_LANES, 0.0);
-                self.whiten(simd, &mut z);
-                self.whitened = z;
+            if self.attempt(simd, expert, theta, nugget, slopes.as_deref_mut()).is_some() {
                 return Ok(failures > 0);
             }
         }
@@ -85,7 +96,7 @@ impl Factor {
     fn attempt<S: Simd>(
         &mut self,
         simd: S,
-        rows: usize,
+        expert: &Expert,
         theta: &Hyperparameters,
         nugget: f64,
         slopes: Option<&mut Buffer>,
@@ -94,6 +105,9 @@ impl Factor {
         let lower = self.lower.take::<S>(panels * stride);
         let mut slopes = slopes.map(|buffer| buffer.take::<S>(panels * stride));
         let diagonal = theta.signal_variance() + nugget;
+        self.whitened.clear();
+        self.whitened.extend(expert.y());
+        self.whitened.resize(panels * width, 0.0);
         // The short band comes first, where there is least to do.
         for end in (1..panels + 1).rev().step_by(BAND).rev() {
             let start = end.saturating_sub(BAND);
@@ -115,6 +129,7 @@ impl Factor {
                         lanes_mut(&mut panel[j * width + c..])[c] = diagonal;
                     }
                     factor_diagonal(simd, panel, j, 1e-13 * diagonal)?;
+                    whiten_panel(simd, panel, j, &mut self.whitened);
                 }
                 in_threes!(start.max(j + 1)..end, |first, M| {
                     solve_tile::<S, M>(simd, &mut below[(first - j - 1) * stride..], stride, panel, j)
@@ -122,7 +137,7 @@ impl Factor {
             }
         }
         // Over the diagonal's own root each reciprocal is from 1 to 10⁷, so a panel's product is in range.
-        let (root, mut shrinkage) = (diagonal.sqrt(), 0.0);
+        let (rows, root, mut shrinkage) = (expert.rows(), diagonal.sqrt(), 0.0);
         for p in 0..panels {
             let tile = &lanes(&lower[p * stride + p * width..])[..width * width];
             shrinkage += libm::log(
@@ -136,20 +151,8 @@ impl Factor {
     /// z ← L⁻¹z.
     #[inline(always)]
     pub(crate) fn whiten<S: Simd>(&self, simd: S, z: &mut [f64]) {
-        let width = S::F64_LANES;
         for p in 0..self.points.panels {
-            let (panel, start) = (&self.lower.vectors::<S>()[p * self.stride..], p * width);
-            let known = [weighted_sum(simd, &panel[..start], &z[..start])];
-            let (diagonal, z) = (&lanes(&panel[start..])[..width * width], &mut z[start..][..width]);
-            z.iter_mut().zip(lanes(&known)).for_each(|(z, known)| *z -= known);
-            for c in 0..width {
-                z[c] *= diagonal[c * width + c];
-                for later in 0..width {
-                    if later > c {
-                        z[later] -= z[c] * diagonal[c * width + later];
-                    }
-                }
-            }
+            whiten_panel(simd, &self.lower.vectors::<S>()[p * self.stride..], p, z);
         }
     }
 

@@ -142,6 +142,10 @@ impl<S: Simd, const M: usize> Tiles<S, M> {
     pub(crate) fn solve_into(mut self, x: &mut [S::f64s], l: &[S::f64s], j: usize) {
         let width = S::F64_LANES;
         let diagonal = &lanes(&l[j * width..])[..width * width];
+        // Checking the bounds first keeps the three solves in one block of code.
+        for m in 0..M {
+            let _ = &x[m * self.stride + j * width..][..width];
+        }
         // As a loop this would index the tiles, and so move them out of the registers.
         macro_rules! each_column {
             ($($c:literal)*) => {$(

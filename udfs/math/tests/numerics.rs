@@ -86,16 +86,16 @@ fn assert_close(found: f64, expected: f64, tolerance: f64) {
 #[test]
 fn every_instruction_set_matches_the_dense_gp() {
     for &kernel in Kernel::ALL {
-        for (rows, dims) in [(1, 1), (2, 3), (8, 2), (23, 1), (49, 5), (130, 9)] {
+        for (rows, dims) in [(1, 1), (2, 3), (8, 2), (23, 1), (49, 5), (81, 4), (130, 9), (170, 2)] {
             let (expert, theta) = problem(kernel, rows, dims);
-            let (dense, queries) = (Dense::new(&expert, &theta), uniform(3, 53 * dims));
+            let (dense, queries) = (Dense::new(&expert, &theta), uniform(3, 83 * dims));
             let best = likelihood(&expert, &theta).unwrap();
             for set in InstructionSet::available() {
                 let found = likelihood_on(set, &expert, &theta, false).unwrap();
                 assert_close(found.value, dense.log_likelihood(), 1e-11);
                 found.gradient.iter().zip(&best.gradient).for_each(|(a, b)| assert_close(*a, *b, 1e-10));
                 let predictions =
-                    Posterior::on(set, &expert, &theta, false).unwrap().predict(&queries, 53).unwrap();
+                    Posterior::on(set, &expert, &theta, false).unwrap().predict(&queries, 83).unwrap();
                 for (prediction, query) in predictions.iter().zip(queries.chunks(dims)) {
                     let (mean, variance) = dense.predict(query);
                     assert_close(prediction.mean, mean, 1e-11);
@@ -103,6 +103,20 @@ fn every_instruction_set_matches_the_dense_gp() {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn the_likelihood_follows_the_units_of_the_target_to_any_size() {
+    let (expert, theta) = problem(Kernel::Matern32, 45, 2);
+    let usual = likelihood(&expert, &theta).unwrap().value;
+    for unit in [1e-90, 1e90f64] {
+        let expert =
+            Expert::new(2, expert.x().to_vec(), expert.y().iter().map(|y| y * unit).collect()).unwrap();
+        let (signal, noise) = (theta.signal_std() * unit, theta.noise_std() * unit);
+        let theta =
+            Hyperparameters::new(theta.kernel(), theta.length_scales().to_vec(), signal, noise).unwrap();
+        assert_close(likelihood(&expert, &theta).unwrap().value, usual - 45.0 * unit.ln(), 1e-12);
     }
 }
 
@@ -178,7 +192,7 @@ fn a_large_expert_matches_the_dense_gp_and_finite_differences() {
 
 #[test]
 fn local_scales_and_leave_one_out_match_the_dense_inverse() {
-    let (expert, theta) = problem(Kernel::Matern52, 70, 2);
+    let (expert, theta) = problem(Kernel::Matern52, 100, 2);
     let dense = Dense::new(&expert, &theta);
     let (inverse, alpha) = (dense.factor.inverse(), dense.factor.solve(&dense.y));
     let rest = Expert::new(2, expert.x()[2..].to_vec(), expert.y()[1..].to_vec()).unwrap();
@@ -188,11 +202,11 @@ fn local_scales_and_leave_one_out_match_the_dense_inverse() {
     assert_close(spread, variance + 0.04, 1e-10);
 
     let query = [0.3, -0.4];
-    let weights = &inverse * Mat::from_fn(70, 1, |i, _| covariance(&theta, dense.points[i], &query));
+    let weights = &inverse * Mat::from_fn(100, 1, |i, _| covariance(&theta, dense.points[i], &query));
     let surprise = |i: usize| alpha[(i, 0)].powi(2) / inverse[(i, i)];
-    let plain = ((0..70).map(surprise).sum::<f64>() + 1.0) / 71.0;
+    let plain = ((0..100).map(surprise).sum::<f64>() + 1.0) / 101.0;
     let weighted =
-        (0..70).map(|i| surprise(i) * weights[(i, 0)].powi(2)).sum::<f64>() / weights.squared_norm_l2();
+        (0..100).map(|i| surprise(i) * weights[(i, 0)].powi(2)).sum::<f64>() / weights.squared_norm_l2();
     for set in InstructionSet::available() {
         let found = Posterior::on(set, &expert, &theta, true).unwrap().predict(&query, 1).unwrap();
         let terms = Rule::Local.terms(&theta, &found, &[1.0], 1);

@@ -67,7 +67,7 @@ impl Tuner<'_, '_> {
                 fit.theta.noise_std(),
             )?;
             let answer = self.fitter.evaluate(self.stage("lengthen", &objective, 0.0), &theta).await?;
-            if answer.outcome.is_some_and(|(value, _)| -value / answer.rows < fit.cost + NEGLIGIBLE) {
+            if answer.cost().is_some_and(|cost| cost < fit.cost + NEGLIGIBLE) {
                 return Ok(Fit { theta, ..fit });
             }
         }

@@ -46,7 +46,7 @@ impl Tuner<'_, '_> {
             scales[dim] = scale;
             let tried = Hyperparameters::new(theta.kernel(), scales, theta.signal_std(), theta.noise_std())?;
             let answer = self.fitter.evaluate(stage, &tried).await?;
-            if let Some(cost) = rescaled_cost(&tried, &answer).filter(|cost| *cost < best.0) {
+            if let Some(cost) = rescaled_cost(stage, &tried, &answer).filter(|cost| *cost < best.0) {
                 best = (cost, Some(tried));
             }
         }
