@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, Int64Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::logical_expr::{Case, Expr, lit};
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_plan::repartition::BatchPartitioner;
 use serde::{Deserialize, Serialize};
@@ -43,5 +44,12 @@ impl Lanes {
     /// The token for a unit of work; consecutive units go to consecutive partitions.
     pub(crate) fn token(&self, unit: usize) -> i64 {
         self.0[unit % self.0.len()]
+    }
+
+    /// [`Self::token`] as an expression.
+    pub(crate) fn token_of(&self, unit: Expr) -> Expr {
+        let arm = |(lane, &token): (usize, &i64)| (Box::new(lit(lane as i64)), Box::new(lit(token)));
+        let lane = Box::new(unit % lit(self.count() as i64));
+        Expr::Case(Case::new(Some(lane), self.0.iter().enumerate().map(arm).collect(), None))
     }
 }

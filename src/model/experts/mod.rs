@@ -16,12 +16,15 @@ use std::ops::Range;
 
 use super::Blob;
 use crate::Result;
-use crate::dataflow::{Call, Flow, Runner, schema_of};
+use crate::dataflow::{Call, Flow, Lanes, Runner, schema_of};
 use crate::storage::Location;
 pub(crate) use read::{ExpertReader, ReadExperts};
 pub(crate) use write::WriteExperts;
 
 const FILE_BYTES: usize = 16 << 20;
+/// One task writes a file, so a small model is cut into this many, unless they would be tiny.
+const FEWEST_FILES: usize = 16;
+const LEAST_FILE_BYTES: usize = 512 << 10;
 const GROUPS_KEY: &str = "dgp.row_groups";
 
 /// The experts with ids under `count`. An id that no row was assigned to has none.
@@ -69,12 +72,13 @@ impl ExpertFiles {
         count: usize,
         expert_bytes: usize,
     ) -> Result<Self> {
-        let per_file = (FILE_BYTES / expert_bytes.max(1)).clamp(1, 1 << 16);
-        let schema = rows.schema();
-        let mut columns = vec![("file", ident("expert_id") / lit(per_file as i64))];
+        let fitting = |bytes: usize| (bytes / expert_bytes.max(1)).clamp(1, 1 << 16);
+        let per_file = count.div_ceil(FEWEST_FILES).clamp(fitting(LEAST_FILE_BYTES), fitting(FILE_BYTES));
+        let (schema, file) = (rows.schema(), ident("expert_id") / lit(per_file as i64));
+        let mut columns = vec![("lane", Lanes::new(rows.partitions())?.token_of(file))];
         columns.extend(schema.fields().iter().map(|field| (field.name().as_str(), ident(field.name()))));
-        let flow = (rows.select(&columns)?.shuffle(&["file"])?.sort(&["expert_id"])?)
-            .group_sorted(&["expert_id", "file"], pack)?
+        let flow = (rows.select(&columns)?.shuffle(&["lane"])?.sort(&["expert_id"])?)
+            .group_sorted(&["expert_id", "lane"], pack)?
             .step(WriteExperts { folder: folder.clone(), per_file })?;
         Self::with_index(runner, folder, runner.findings(flow).await?, count, per_file).await
     }

@@ -14,7 +14,7 @@ use datafusion::parquet::file::reader::{ChunkReader, Length};
 use object_store::ObjectStoreExt;
 use serde::{Deserialize, Serialize};
 
-use super::{ExpertFiles, FILE_BYTES, GROUPS_KEY, IndexEntry, RowGroup, schema};
+use super::{ExpertFiles, GROUPS_KEY, IndexEntry, RowGroup, schema};
 use crate::Result;
 use crate::dataflow::{Port, Step};
 use crate::model::Memo;
@@ -176,13 +176,14 @@ impl Step for ReadExperts {
 
     async fn run(&self, port: &mut Port) -> Result<()> {
         let mut reader = ExpertReader::open(Arc::clone(&port.runtime), &self.folder, &self.files).await?;
-        let at_once = self.files.per_file.div_ceil(FILE_BYTES / TURN_BYTES).max(1);
         while let Some(work) = port.next().await? {
             for row in 0..work.num_rows() {
                 let edge =
                     |column: usize| work.column(column).as_primitive::<Int64Type>().value(row) as usize;
                 let mut ids = edge(0)..edge(1);
                 while let Some(experts) = reader.next(&mut ids).await? {
+                    let largest = experts.column(1).as_binary::<i64>().offsets().lengths().max();
+                    let at_once = TURN_BYTES.div_ceil(largest.unwrap_or(0).max(1));
                     for first in (0..experts.num_rows()).step_by(at_once) {
                         let few = experts.slice(first, at_once.min(experts.num_rows() - first));
                         port.emit(few.columns().to_vec()).await?;

@@ -19,11 +19,6 @@ pub const LARGE_ROWS: usize = 3072;
 /// Queries solved together against a large factor.
 const QUERIES: usize = 1024;
 
-/// Sets how many threads work on one large expert.
-pub fn set_threads(threads: usize) {
-    faer::set_global_parallelism(if threads > 1 { Par::rayon(threads) } else { Par::Seq });
-}
-
 /// The memory that experts of `rows` rows need on `threads` threads, for gradients or predictions.
 pub fn working_bytes(rows: u64, threads: usize, gradients: bool) -> f64 {
     let matrices = match (rows > LARGE_ROWS as u64, gradients) {

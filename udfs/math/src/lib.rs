@@ -33,6 +33,7 @@ mod quadratic;
 mod router;
 mod simd;
 mod sums;
+mod threads;
 
 pub use combine::Rule;
 pub use error::Error;
@@ -50,11 +51,12 @@ pub mod internal {
     pub use crate::expert::RowBag;
     pub use crate::fitc::{Inducing, Sparse};
     pub use crate::hash::{hash_row, mix};
-    pub use crate::large::{LARGE_ROWS, set_threads, working_bytes};
+    pub use crate::large::{LARGE_ROWS, working_bytes};
     pub use crate::likelihood::{LikelihoodTotals, likelihood_on};
     pub use crate::neighbourhood::{MOST_PARTS, Neighbourhood};
     pub use crate::quadratic::Quadratic;
     pub use crate::router::{Neighbour, Router};
     pub use crate::simd::InstructionSet;
     pub use crate::sums::Sums;
+    pub use crate::threads::{map_on_threads, set_threads};
 }

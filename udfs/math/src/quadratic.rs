@@ -43,19 +43,3 @@ impl Quadratic {
         (step, gain)
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_lowest_point_is_found_inside_the_box_and_on_its_edge() {
-        // H = [[2, 1], [1, 2]], whose free minimum for these slopes is at (2, -1).
-        let cost = Quadratic::new(vec![-3.0, 0.0], &[0.5, 0.5, 0.5], 2.0, 1.0);
-        for (reach, expected) in [(5.0, [2.0, -1.0, 3.0]), (1.0, [1.0, -0.5, 2.25])] {
-            let (step, gain) = cost.best_step(&[(-reach, reach); 2]);
-            let found = [step[0], step[1], gain];
-            assert!(found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-6), "{found:?}");
-        }
-    }
-}

@@ -8,6 +8,7 @@ use pulp::{Simd, WithSimd};
 use crate::Error;
 use crate::bytes::{Reader, extend_with_count, extend_with_floats, floats};
 use crate::simd::{InstructionSet, MOST_LANES, lanes};
+use crate::threads::map_on_threads;
 
 const TAG: &[u8; 4] = b"GPR1";
 /// Up to this many centres are searched exhaustively.
@@ -15,6 +16,8 @@ const FLAT: usize = 512;
 const GROUP_SIZE: usize = 32;
 const GROUPS_SEARCHED: usize = 12;
 const LLOYD_STEPS: usize = 5;
+/// Fewer rows than this are labelled before a thread would have started.
+const ROWS_A_THREAD: usize = 4096;
 
 /// A centre, and its squared distance from a point.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -168,13 +171,14 @@ impl Level {
     }
 
     fn label(&self, points: Cloud) -> Vec<usize> {
-        let mut found = Vec::new();
-        (0..points.rows)
-            .map(|row| {
+        map_on_threads(points.rows, ROWS_A_THREAD, |rows| {
+            let mut found = Vec::new();
+            rows.map(|row| {
                 self.nearest(points.point(row), 1, &mut found);
                 found[0].cell
             })
             .collect()
+        })
     }
 
     fn over(centres: Cloud) -> Self {

@@ -157,30 +157,3 @@ pub(crate) fn prefetch_tile<S: Simd>(vectors: &[S::f64s], index: usize) {
         prefetch::<_, false>(vectors, index + line * MOST_LANES / S::F64_LANES);
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    struct Decay(f64);
-
-    impl WithSimd for Decay {
-        type Output = f64;
-
-        fn with_simd<S: Simd>(self, simd: S) -> f64 {
-            lanes(&decay(simd, &[simd.splat_f64s(self.0); MOST_LANES], 0.5))[0]
-        }
-    }
-
-    #[test]
-    fn decay_is_the_exponential_down_to_its_floor() {
-        for set in InstructionSet::available() {
-            assert_eq!(set.run(Decay(0.0)), 1.0);
-            for x in (0..4000).map(|step| f64::from(step) * 0.0617).chain([1e300, f64::INFINITY]) {
-                let power = (0.5 * x).min(100.0);
-                let error = set.run(Decay(x)) / (-power).exp() - 1.0;
-                assert!(error.abs() < (2.0 + power) * f64::EPSILON, "{set:?} at {x}: {error:e}");
-            }
-        }
-    }
-}

@@ -1,8 +1,8 @@
 //! The numerics against independent references: a plain dense GP, finite differences, brute force.
 
 use dgp_math::internal::{
-    Inducing, InstructionSet, LARGE_ROWS, Neighbourhood, Router, Sparse, Sums, extend_with_floats, hash_row,
-    likelihood_on, mix,
+    Inducing, InstructionSet, LARGE_ROWS, Neighbourhood, Quadratic, Router, Sparse, Sums, extend_with_floats,
+    hash_row, likelihood_on, map_on_threads, mix,
 };
 use dgp_math::{Expert, Hyperparameters, Kernel, Posterior, Rule, likelihood};
 use faer::linalg::solvers::{DenseSolveCore, Solve};
@@ -365,5 +365,41 @@ fn fitc_matches_its_dense_formulas_and_finite_differences() {
             let difference = central_difference(&theta, index, |theta| fit(theta).log_likelihood());
             assert_close(first + second, difference, 1e-6);
         }
+    }
+}
+
+#[test]
+fn the_lowest_point_of_a_quadratic_is_found_inside_the_box_and_on_its_edge() {
+    // H = [[2, 1], [1, 2]], whose free minimum for these slopes is at (2, -1).
+    let cost = Quadratic::new(vec![-3.0, 0.0], &[0.5, 0.5, 0.5], 2.0, 1.0);
+    for (reach, expected) in [(5.0, [2.0, -1.0, 3.0]), (1.0, [1.0, -0.5, 2.25])] {
+        let (step, gain) = cost.best_step(&[(-reach, reach); 2]);
+        let found = [step[0], step[1], gain];
+        assert!(found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-6), "{found:?}");
+    }
+}
+
+#[test]
+fn a_covariance_is_exact_to_rounding_down_to_its_floor() {
+    // One noiseless row of target 1 predicts its own covariance with each query.
+    let theta = Hyperparameters::new(Kernel::SquaredExponential, vec![1.0], 1.0, 0.0).unwrap();
+    let expert = Expert::new(1, vec![0.0], vec![1.0]).unwrap();
+    let queries: Vec<f64> = (0..4000).map(|step| f64::from(step) / 256.0).chain([1e300]).collect();
+    for set in InstructionSet::available() {
+        let found =
+            Posterior::on(set, &expert, &theta, false).unwrap().predict(&queries, queries.len()).unwrap();
+        assert_eq!(found[0].mean, 1.0);
+        for (found, query) in found.iter().zip(&queries) {
+            let power = (0.5 * query * query).min(100.0);
+            let error = found.mean / (-power).exp() - 1.0;
+            assert!(error.abs() < (2.0 + power) * f64::EPSILON, "{set:?} at {query}: {error:e}");
+        }
+    }
+}
+
+#[test]
+fn work_on_threads_comes_back_whole_and_in_order() {
+    for count in [0, 1, 7, 1001] {
+        assert_eq!(map_on_threads(count, 3, Iterator::collect::<Vec<_>>), (0..count).collect::<Vec<_>>());
     }
 }

@@ -1,5 +1,6 @@
 //! Chooses the kernel, and settles what the roughest one leaves open.
 
+use dgp_math::internal::map_on_threads;
 use dgp_math::{Expert, Hyperparameters, Kernel, Posterior};
 
 use super::blocks::a_third_of;
@@ -90,8 +91,9 @@ async fn left_out_error(blocks: &[Expert], theta: &Hyperparameters) -> Result<f6
     let (blocks, theta) = (blocks.to_vec(), theta.clone());
     blocking(move || {
         let (mut logs, mut rows) = (0.0, 0.0);
-        for block in &blocks {
-            let errors = Posterior::leave_one_out(block, &theta)?;
+        let leave_out = |block| Posterior::leave_one_out(block, &theta);
+        for errors in map_on_threads(blocks.len(), 2, |run| blocks[run].iter().map(leave_out).collect()) {
+            let errors = errors?;
             let count = errors.len() as f64;
             logs += 0.5
                 * count
