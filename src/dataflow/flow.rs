@@ -132,8 +132,14 @@ impl Flow {
 
     /// Brings rows with equal `keys` into one partition.
     pub(crate) fn shuffle(self, keys: &[&str]) -> Result<Self> {
+        let partitions = self.partitions;
+        self.shuffle_into(keys, partitions)
+    }
+
+    /// As [`Self::shuffle`], into other than the usual number of partitions.
+    pub(crate) fn shuffle_into(self, keys: &[&str], partitions: usize) -> Result<Self> {
         let keys = keys.iter().map(|key| self.physical(&ident(*key))).collect::<Result<_>>()?;
-        Ok(self.then(RepartitionExec::try_new(self.input(), Partitioning::Hash(keys, self.partitions))?))
+        Ok(self.then(RepartitionExec::try_new(self.input(), Partitioning::Hash(keys, partitions))?))
     }
 
     /// Sorts each partition, spilling to disk if it must.

@@ -53,3 +53,28 @@ impl Lanes {
         Expr::Case(Case::new(Some(lane), self.0.iter().enumerate().map(arm).collect(), None))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use datafusion::common::DFSchema;
+    use datafusion::logical_expr::ident;
+    use datafusion::prelude::SessionContext;
+
+    use super::*;
+
+    #[test]
+    fn the_expression_gives_each_unit_its_token() {
+        let units = RecordBatch::try_from_iter([("unit", Arc::new(Int64Array::from_iter_values(0..7)) as _)])
+            .unwrap();
+        let schema = DFSchema::try_from(units.schema()).unwrap();
+        for lanes in [1, 3].map(|count| Lanes::new(count).unwrap()) {
+            let expression =
+                SessionContext::new().create_physical_expr(lanes.token_of(ident("unit")), &schema).unwrap();
+            let found = expression.evaluate(&units).unwrap().into_array(7).unwrap();
+            assert_eq!(
+                found.as_primitive(),
+                &Int64Array::from_iter_values((0..7).map(|unit| lanes.token(unit)))
+            );
+        }
+    }
+}

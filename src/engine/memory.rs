@@ -23,8 +23,8 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub(super) fn new(bytes: usize, threads: usize) -> Self {
-        let small = (bytes / 8 / threads).max(LEAST_SMALL);
+    pub(super) fn new(bytes: usize, tasks: usize) -> Self {
+        let small = (bytes / 8 / tasks).max(LEAST_SMALL);
         Self { fair: FairSpillPool::new(bytes), small, ceiling: bytes + bytes / 2 }
     }
 }

@@ -31,6 +31,8 @@ use workers::Workers;
 
 /// How long an exiting process waits for its clean-up.
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
+/// With this much memory a thread, scoring can afford more sorts than there are threads.
+const AMPLE_BYTES: usize = 2 << 30;
 
 /// The place where plans run. Clones share threads, memory pool and connections.
 #[derive(Clone)]
@@ -41,6 +43,7 @@ struct Shared {
     workers: Workers,
     threads: usize,
     memory_limit: usize,
+    lanes_a_partition: usize,
     cluster: Option<Arc<Client>>,
     cleaning: Arc<scratch::Cleaning>,
 }
@@ -54,7 +57,9 @@ impl Engine {
             None => None,
         };
         let config = if cluster.is_some() { session::cluster_config() } else { session::config() };
-        let runtime = session::runtime(memory_limit, threads).build_arc()?;
+        let lanes_a_partition =
+            if cluster.is_none() && memory_limit / threads >= AMPLE_BYTES { 4 } else { 1 };
+        let runtime = session::runtime(memory_limit, threads * lanes_a_partition).build_arc()?;
         let template = session::state(config.with_target_partitions(threads), runtime, &extensions)?;
         let workers = Workers::start(threads)?;
         Ok(Self(Arc::new(Shared {
@@ -62,6 +67,7 @@ impl Engine {
             workers,
             threads,
             memory_limit,
+            lanes_a_partition,
             cluster,
             cleaning: Arc::default(),
         })))
@@ -74,6 +80,11 @@ impl Engine {
             Some(cluster) => Ok(cluster.recent_slots().await?.max(2)),
             None => Ok(self.0.threads),
         }
+    }
+
+    /// How many sorted streams a partition may be cut into, so that a quick core can take over from a slow one.
+    pub(crate) fn lanes_a_partition(&self) -> usize {
+        self.0.lanes_a_partition
     }
 
     /// A new session with our functions and an empty catalogue of its own.

@@ -33,11 +33,11 @@ pub(super) fn cluster_config() -> SessionConfig {
 }
 
 /// Half of `memory_limit` goes to the operators that can spill; the rest is for the experts' matrices.
-pub(super) fn runtime(memory_limit: usize, threads: usize) -> RuntimeEnvBuilder {
+pub(super) fn runtime(memory_limit: usize, tasks: usize) -> RuntimeEnvBuilder {
     RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(Pool::new(memory_limit / 2, threads)))
-        // A merge reserves about 4 MiB for each spill file, and should keep to its thread's share.
-        .with_max_spill_merge_fan_in((memory_limit / 2 / threads / (4 << 20)).clamp(4, 128))
+        .with_memory_pool(Arc::new(Pool::new(memory_limit / 2, tasks)))
+        // A merge reserves about 4 MiB for each spill file, and should keep to its task's share.
+        .with_max_spill_merge_fan_in((memory_limit / 2 / tasks / (4 << 20)).clamp(4, 128))
         .with_max_temp_directory_size(u64::MAX)
         .with_object_store_registry(Arc::new(Stores::default()))
         // A cached listing would hide the files added since.

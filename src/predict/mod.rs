@@ -8,7 +8,7 @@ mod spool;
 mod stages;
 
 pub(crate) use meet::{Attach, Flatten, MeetExperts};
-pub(crate) use node::{ScratchFolder, scoring_config, with_scoring};
+pub(crate) use node::{ScoringRoom, scoring_config, with_scoring};
 pub(crate) use relations::{Relation, ScoreOptions, prediction_columns};
 pub(crate) use route::{RouteRows, load_router};
 pub(crate) use spool::{RejoinRows, SpoolRows, predictions};

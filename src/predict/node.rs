@@ -35,8 +35,12 @@ use crate::model::{Method, Model};
 use crate::storage::Location;
 use crate::{Error, Result};
 
-/// The statement's scratch folder, as an extension of the session's configuration.
-pub(crate) struct ScratchFolder(pub(crate) Location);
+/// In a session's configuration: what the engine gives a statement to score with.
+pub(crate) struct ScoringRoom {
+    /// Where the input's rows wait.
+    pub(crate) scratch: Location,
+    pub(crate) lanes_a_partition: usize,
+}
 
 /// Teaches a session to plan scoring.
 pub(crate) fn with_scoring(state: SessionState) -> SessionState {
@@ -184,8 +188,8 @@ impl ExtensionPlanner for Planner {
         session: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> PlanResult<Option<Arc<dyn ExecutionPlan>>> {
-        let (Some(score), Some(scratch)) =
-            (node.as_any().downcast_ref::<Score>(), session.config().get_extension::<ScratchFolder>())
+        let (Some(score), Some(room)) =
+            (node.as_any().downcast_ref::<Score>(), session.config().get_extension::<ScoringRoom>())
         else {
             return Ok(None);
         };
@@ -197,12 +201,13 @@ impl ExtensionPlanner for Planner {
         let encoder = model.manifest.profile.encoder.clone();
         let mut features = score.columns.iter().map(position).collect::<PlanResult<Vec<_>>>()?;
         let target = features.split_off(encoder.features.len()).pop();
-        let folder = scratch.0.join(&uuid::Uuid::new_v4().simple().to_string());
+        let folder = room.scratch.join(&uuid::Uuid::new_v4().simple().to_string());
         let mut scorer =
             Scorer { folder: model.folder.clone(), parts: model.manifest.parts.clone(), without_held: false };
         scorer.parts.method = *method;
         let reading = Reading { folder, encoder, features, target, finish: finish.clone() };
-        StepExec::plan(Unexpanded { scorer, reading }, Arc::clone(&inputs[0])).map(Some)
+        let step = Unexpanded { scorer, reading, lanes_a_partition: room.lanes_a_partition };
+        StepExec::plan(step, Arc::clone(&inputs[0])).map(Some)
     }
 }
 
@@ -210,6 +215,7 @@ impl ExtensionPlanner for Planner {
 struct Unexpanded {
     scorer: Scorer,
     reading: Reading,
+    lanes_a_partition: usize,
 }
 
 impl Step for Unexpanded {
@@ -235,13 +241,14 @@ impl PhysicalOptimizerRule for ExpandScoring {
         config: &ConfigOptions,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         plan.transform_up(|node| {
-            let Some((Unexpanded { scorer, reading }, input)) = StepExec::find(&node) else {
+            let Some((Unexpanded { scorer, reading, lanes_a_partition }, input)) = StepExec::find(&node)
+            else {
                 return Ok(Transformed::no(node));
             };
             let points = Flow::new(Arc::clone(input), config.execution.target_partitions)
                 .step(SpoolRows(reading.clone()))?;
             let rejoin = RejoinRows { reading: reading.clone(), input: StoredSchema(input.schema()) };
-            Ok(Transformed::yes(scorer.score(points)?.step(rejoin)?.into_plan()))
+            Ok(Transformed::yes(scorer.score(points, *lanes_a_partition)?.step(rejoin)?.into_plan()))
         })
         .data()
     }

@@ -35,9 +35,13 @@ impl Scorer {
     }
 
     /// Turns `(row_id, point)` into `(row_id, prediction)`, as one partition in the order of the ids.
-    pub(crate) fn score(&self, points: Flow) -> Result<Flow> {
-        let (lanes, method) = (Lanes::new(points.partitions())?, self.parts.method);
-        let slices = lanes.count().min(self.parts.experts.count).min(MOST_SLICES);
+    pub(crate) fn score(&self, points: Flow, lanes_a_partition: usize) -> Result<Flow> {
+        let (partitions, method) = (points.partitions(), self.parts.method);
+        // These two factorise their shared matrices again in each lane.
+        let has_shared = matches!(method, Method::Fitc | Method::Grbcm);
+        let lane_count = partitions * if has_shared { 1 } else { lanes_a_partition };
+        let (lanes, slices) =
+            (Lanes::new(lane_count)?, partitions.min(self.parts.experts.count).min(MOST_SLICES));
         let kernel = bytes_literal(self.parts.hyperparameters.checked()?.to_bytes());
         let rule = lit(method.rule().name());
 
@@ -50,7 +54,7 @@ impl Scorer {
         ])?)
         .shuffle(&["run"])?
         .step(RouteRows { scorer: self.clone(), slices, lanes })?
-        .shuffle(&["lane"])?
+        .shuffle_into(&["lane"], lane_count)?
         .sort(&["unit"])?
         .step(meet)?;
         let attach = |names: &[&str]| Attach::new(&self.folder, names, &self.parts.shared);

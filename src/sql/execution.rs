@@ -18,7 +18,7 @@ use super::{Session, Statement};
 use crate::engine::{MAX_ATTEMPTS, Restartable, Scratch, is_lost_output};
 use crate::files::{ColumnHints, Output, ReadOptions, Source, SourceFile, name_damaged_input};
 use crate::model::{ModelStore, State};
-use crate::predict::{ScratchFolder, scoring_config};
+use crate::predict::{ScoringRoom, scoring_config};
 use crate::{Error, ErrorKind, Result};
 
 /// What a statement gives back.
@@ -154,10 +154,11 @@ impl<'a> Execution<'a> {
     pub(super) async fn state_for(&self, plan: &LogicalPlan) -> Result<SessionState> {
         let mut state = self.session.context.state();
         let config = state.config().clone().with_target_partitions(self.session.engine.partitions().await?);
-        *state.config_mut() = scoring_config(
-            config.with_extension(Arc::new(ScratchFolder(self.scratch.location().clone()))),
-            plan,
-        )?;
+        let room = ScoringRoom {
+            scratch: self.scratch.location().clone(),
+            lanes_a_partition: self.session.engine.lanes_a_partition(),
+        };
+        *state.config_mut() = scoring_config(config.with_extension(Arc::new(room)), plan)?;
         Ok(state)
     }
 

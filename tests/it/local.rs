@@ -93,6 +93,7 @@ fn scoring_one_row_reads_only_its_experts() {
     assert!(number(&workspace.rows("models show m")[0], "experts") > 150.0);
     let before = store.requests().len();
     assert_eq!(workspace.rows("predict test.parquet --model m --threads 1").len(), 1);
-    let reads = store.requests()[before..].iter().filter(|request| request.key.contains("experts-")).count();
-    assert_eq!(reads, 5, "a footer and four experts");
+    let requests = store.requests();
+    let reads = requests[before..].iter().filter(|request| request.key.contains("experts-")).count();
+    assert!((5..=8).contains(&reads), "four experts and a footer for each at most, not {reads} reads");
 }

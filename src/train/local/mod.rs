@@ -118,7 +118,8 @@ async fn held_out_residuals(run: &Run<'_>, parts: &Parts, held_below: i64) -> Re
         vec![Arc::new(Int64Array::from_iter_values(ids)), Arc::new(BinaryArray::from_iter_values(points))],
     )?;
     let scorer = Scorer { folder: run.folder.clone(), parts: parts.clone(), without_held: true };
-    let scored = run.runner.collect(scorer.score(run.runner.deal(&points).await?)?).await?;
+    let scored = scorer.score(run.runner.deal(&points).await?, run.runner.engine.lanes_a_partition())?;
+    let scored = run.runner.collect(scored).await?;
     Ok(predictions(scored.column(1))
         .into_iter()
         .enumerate()

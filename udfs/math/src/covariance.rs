@@ -5,7 +5,7 @@
 
 use pulp::Simd;
 
-use crate::simd::{Buffer, MOST_LANES, Tile, decay, lanes, lanes_mut};
+use crate::simd::{Buffer, MOST_LANES, Tile, decay, inverse_roots, lanes, lanes_mut};
 use crate::{Hyperparameters, Kernel};
 
 /// Points divided by the length scales. Each panel ends with a vector of amplitudes: the signal's
@@ -72,12 +72,13 @@ pub(crate) fn write_tile<S: Simd>(
     let amplitudes = &lanes(columns)[dims * width..][..width];
     // One loop a kernel keeps the choice out of the unrolled body.
     macro_rules! each_column {
-        ($kernel:expr) => {{
-            let (distances, decays) = distances_and_decays(simd, $kernel, squared);
+        ($kernel:expr, $distances:expr, $rate:expr) => {{
+            let (distances, inverses) = $distances;
+            let decays = decay(simd, &distances, $rate);
             for c in 0..width {
                 let variance = simd.mul_f64s(rows[dims], simd.splat_f64s(amplitudes[c]));
-                let (value, slope) =
-                    value_and_slope(simd, $kernel, distances[c], simd.mul_f64s(variance, decays[c]));
+                let parts = [distances[c], inverses[c], simd.mul_f64s(variance, decays[c])];
+                let (value, slope) = value_and_slope(simd, $kernel, parts);
                 values[c] = value;
                 if let Some(slopes) = &mut slopes {
                     slopes[c] = slope;
@@ -86,10 +87,10 @@ pub(crate) fn write_tile<S: Simd>(
         }};
     }
     match kernel {
-        Kernel::SquaredExponential => each_column!(Kernel::SquaredExponential),
-        Kernel::Matern12 => each_column!(Kernel::Matern12),
-        Kernel::Matern32 => each_column!(Kernel::Matern32),
-        Kernel::Matern52 => each_column!(Kernel::Matern52),
+        Kernel::SquaredExponential => each_column!(Kernel::SquaredExponential, (squared, squared), 0.5),
+        Kernel::Matern12 => each_column!(Kernel::Matern12, matern_distances(simd, squared, 1.0), 1.0),
+        Kernel::Matern32 => each_column!(Kernel::Matern32, matern_distances(simd, squared, 3.0), 1.0),
+        Kernel::Matern52 => each_column!(Kernel::Matern52, matern_distances(simd, squared, 5.0), 1.0),
     }
 }
 
@@ -106,31 +107,33 @@ pub(crate) fn tile<S: Simd>(
     (values, slopes)
 }
 
-/// From r², Matérn's s = √(2ν) r and the exponential factor of the kernel.
+/// Matérn's s = √(2ν) r, and 1/s, from r².
 #[inline(always)]
-fn distances_and_decays<S: Simd>(simd: S, kernel: Kernel, mut tile: Tile<S>) -> (Tile<S>, Tile<S>) {
-    let order = match kernel {
-        Kernel::SquaredExponential => return (tile, decay(simd, &tile, 0.5)),
-        Kernel::Matern12 => 1.0,
-        Kernel::Matern32 => 3.0,
-        Kernel::Matern52 => 5.0,
-    };
+fn matern_distances<S: Simd>(simd: S, mut tile: Tile<S>, twice_nu: f64) -> (Tile<S>, Tile<S>) {
     for entry in &mut tile[..S::F64_LANES] {
-        // The cap keeps Matérn's polynomials finite however far apart the points are.
-        *entry = simd
-            .sqrt_f64s(simd.min_f64s(simd.mul_f64s(*entry, simd.splat_f64s(order)), simd.splat_f64s(1e4)));
+        // The limits keep 1/s and Matérn's polynomials finite, and change no covariance.
+        let capped = simd.min_f64s(simd.mul_f64s(*entry, simd.splat_f64s(twice_nu)), simd.splat_f64s(1e4));
+        *entry = simd.max_f64s(capped, simd.splat_f64s(1e-100));
     }
-    (tile, decay(simd, &tile, 1.0))
+    let inverses = inverse_roots(simd, &tile);
+    for (entry, &inverse) in tile[..S::F64_LANES].iter_mut().zip(&inverses) {
+        *entry = simd.mul_f64s(*entry, inverse);
+    }
+    (tile, inverses)
 }
 
 /// `decay` is the kernel's exponential factor times the signal's variance.
 #[inline(always)]
-fn value_and_slope<S: Simd>(simd: S, kernel: Kernel, s: S::f64s, decay: S::f64s) -> (S::f64s, S::f64s) {
+fn value_and_slope<S: Simd>(
+    simd: S,
+    kernel: Kernel,
+    [s, inverse, decay]: [S::f64s; 3],
+) -> (S::f64s, S::f64s) {
     let linear = simd.mul_add_e_f64s(s, decay, decay);
     match kernel {
         Kernel::SquaredExponential => (decay, decay),
         // Where r = 0 the slope is infinite, but it only ever multiplies a step of zero.
-        Kernel::Matern12 => (decay, simd.div_f64s(decay, simd.max_f64s(s, simd.splat_f64s(1e-50)))),
+        Kernel::Matern12 => (decay, simd.mul_f64s(decay, inverse)),
         Kernel::Matern32 => (linear, simd.mul_f64s(decay, simd.splat_f64s(3.0))),
         Kernel::Matern52 => {
             let quadratic = simd.mul_f64s(simd.mul_f64s(s, s), simd.splat_f64s(1.0 / 3.0));

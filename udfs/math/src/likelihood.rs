@@ -77,6 +77,7 @@ pub(crate) struct Terms {
 /// Adds to `totals` what tile `j` of the `M` panels from `first` gives each length scale's derivative.
 /// These tiles of K⁻¹ = UUᵀ are used as they leave the registers, and never stored.
 #[inline(always)]
+#[expect(clippy::needless_range_loop, reason = "counted loops unroll, which keeps the tiles in registers")]
 fn add_gradient<S: Simd, const M: usize>(
     simd: S,
     factor: &Factor,

@@ -85,6 +85,10 @@ impl<S: Simd, const M: usize> Tiles<S, M> {
     }
 
     #[inline(always)]
+    #[expect(
+        clippy::needless_range_loop,
+        reason = "counted loops unroll, which keeps the tiles in registers"
+    )]
     fn subtract_from_first(&mut self, count: usize, a: &[S::f64s], b: &[S::f64s], tiles: Range<usize>) {
         let (simd, width, stride) = (self.simd, S::F64_LANES, self.stride);
         let (start, length, unroll) =
@@ -156,10 +160,7 @@ impl<S: Simd, const M: usize> Tiles<S, M> {
         }
         each_column!(0 1 2 3 4 5 6 7);
         for m in 0..M {
-            let out = &mut x[m * self.stride + j * width..][..width];
-            for c in 0..width {
-                out[c] = self.values[m][c];
-            }
+            x[m * self.stride + j * width..][..width].copy_from_slice(&self.values[m][..width]);
         }
     }
 }

@@ -136,6 +136,30 @@ pub(crate) fn decay<S: Simd>(simd: S, x: &Tile<S>, rate: f64) -> Tile<S> {
     series
 }
 
+/// 1/√x of a tile of normal, positive x, to about one unit in the last place.
+///
+/// Newton's steps from a guess made of the bits are several times as quick as the processor's root and division.
+#[inline(always)]
+pub(crate) fn inverse_roots<S: Simd>(simd: S, x: &Tile<S>) -> Tile<S> {
+    /// Less half of a number's bits, this is within 3.5% of its inverse root.
+    const GUESS: u64 = 0x5FE6_EB50_C7B5_37A9;
+    let (half, mut roots, mut halves) = (simd.splat_f64s(0.5), *x, *x);
+    for c in 0..S::F64_LANES {
+        let mut guess = [x[c]];
+        for lane in lanes_mut(&mut guess) {
+            *lane = f64::from_bits(GUESS.wrapping_sub(lane.to_bits() >> 1));
+        }
+        (roots[c], halves[c]) = (guess[0], simd.mul_f64s(x[c], half));
+    }
+    for _ in 0..4 {
+        for c in 0..S::F64_LANES {
+            let error = simd.negate_mul_add_e_f64s(simd.mul_f64s(halves[c], roots[c]), roots[c], half);
+            roots[c] = simd.mul_add_e_f64s(roots[c], error, roots[c]);
+        }
+    }
+    roots
+}
+
 /// Asks for item `index`, which need not exist, to be brought into the first cache if `SOON`, or else the second.
 #[inline(always)]
 pub(crate) fn prefetch<T, const SOON: bool>(items: &[T], index: usize) {

@@ -382,17 +382,21 @@ fn the_lowest_point_of_a_quadratic_is_found_inside_the_box_and_on_its_edge() {
 #[test]
 fn a_covariance_is_exact_to_rounding_down_to_its_floor() {
     // One noiseless row of target 1 predicts its own covariance with each query.
-    let theta = Hyperparameters::new(Kernel::SquaredExponential, vec![1.0], 1.0, 0.0).unwrap();
     let expert = Expert::new(1, vec![0.0], vec![1.0]).unwrap();
-    let queries: Vec<f64> = (0..4000).map(|step| f64::from(step) / 256.0).chain([1e300]).collect();
-    for set in InstructionSet::available() {
-        let found =
-            Posterior::on(set, &expert, &theta, false).unwrap().predict(&queries, queries.len()).unwrap();
-        assert_eq!(found[0].mean, 1.0);
-        for (found, query) in found.iter().zip(&queries) {
-            let power = (0.5 * query * query).min(100.0);
-            let error = found.mean / (-power).exp() - 1.0;
-            assert!(error.abs() < (2.0 + power) * f64::EPSILON, "{set:?} at {query}: {error:e}");
+    let queries: Vec<f64> =
+        (0..4000).map(|step| f64::from(step) / 32.0).chain([1e-200, 1e-9, 1e300]).collect();
+    let powers: [fn(f64) -> f64; 2] = [|r| 0.5 * r * r, |r| r];
+    for (kernel, power) in [Kernel::SquaredExponential, Kernel::Matern12].into_iter().zip(powers) {
+        let theta = Hyperparameters::new(kernel, vec![1.0], 1.0, 0.0).unwrap();
+        for set in InstructionSet::available() {
+            let found =
+                Posterior::on(set, &expert, &theta, false).unwrap().predict(&queries, queries.len()).unwrap();
+            assert_eq!(found[0].mean, 1.0);
+            for (found, &query) in found.iter().zip(&queries) {
+                let power = power(query).min(100.0);
+                let error = found.mean / (-power).exp() - 1.0;
+                assert!(error.abs() < 2.0 * (1.0 + power) * f64::EPSILON, "{set:?} at {query}: {error:e}");
+            }
         }
     }
 }
