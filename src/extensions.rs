@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::dataflow::{ReadBatches, StepCodec, WriteBatches};
+use crate::dataflow::{ReadBatches, StepCodec, TakeTurns, WriteBatches};
 use crate::engine::Extensions;
 use crate::features::{ListCategories, MeasureMoments, MeasureRanges, TopCategories};
 use crate::model::{ReadExperts, WriteExperts};
@@ -13,6 +13,7 @@ pub(crate) fn extensions() -> Extensions {
     let codec = StepCodec::default()
         .with::<ReadBatches>()
         .with::<WriteBatches>()
+        .with::<TakeTurns>()
         .with::<MeasureRanges>()
         .with::<MeasureMoments>()
         .with::<ListCategories>()

@@ -10,6 +10,7 @@ mod lanes;
 mod runner;
 mod schemas;
 mod step;
+mod turns;
 
 pub(crate) use batches::{BatchFiles, BatchWriter, ReadBatches, WriteBatches, read_batch_file};
 pub(crate) use flow::{Call, Flow, bytes_literal, gp_scalar};
@@ -17,3 +18,4 @@ pub(crate) use lanes::Lanes;
 pub(crate) use runner::Runner;
 pub(crate) use schemas::{StoredSchema, findings_schema, schema_of};
 pub(crate) use step::{Port, Step, StepCodec, StepExec};
+pub(crate) use turns::TakeTurns;

@@ -9,19 +9,23 @@ use dgp_math::internal::{Inducing, LikelihoodTotals, Sparse, Sums};
 use dgp_math::{Expert, Hyperparameters};
 
 use crate::Result;
-use crate::dataflow::{Call, Flow, Runner, bytes_literal, schema_of};
+use crate::dataflow::{Call, Flow, Runner, TakeTurns, bytes_literal, schema_of};
 use crate::model::{Blob, ExpertFiles};
 use crate::predict::Attach;
 use crate::storage::Location;
 
 /// The information grows with the square of the inputs, and each evaluation's is kept in the checkpoint.
 const MOST_CURVED_INPUTS: usize = 128;
+/// Stored experts are kept in memory if the limit is this many times their size.
+const ROOM_TO_LOAD: usize = 16;
 
 /// What the likelihood is summed over.
 pub(super) enum Objective {
     Stored {
         folder: Location,
         files: ExpertFiles,
+        /// All the files' rows, where they are kept in memory from step to step.
+        loaded: Option<RecordBatch>,
     },
     /// A few experts that the driver holds, and sends with the plan. These give the curvature too.
     Held(RecordBatch),
@@ -35,6 +39,20 @@ pub(super) fn packed(expert: &Expert) -> Vec<u8> {
 }
 
 impl Objective {
+    /// The experts in `files`, which take about `bytes`.
+    pub(super) async fn stored(
+        runner: &Runner,
+        folder: &Location,
+        files: ExpertFiles,
+        bytes: usize,
+    ) -> Result<Self> {
+        let mut loaded = None;
+        if !runner.engine.is_cluster() && bytes <= runner.engine.memory_limit() / ROOM_TO_LOAD {
+            loaded = Some(runner.collect(files.scan(runner, folder, runner.engine.threads()).await?).await?);
+        }
+        Ok(Self::Stored { folder: folder.clone(), files, loaded })
+    }
+
     pub(super) fn held(experts: &[Expert]) -> Result<Self> {
         let schema = schema_of([("expert_id", DataType::Int64), ("expert", DataType::LargeBinary)]);
         let ids = Arc::new(Int64Array::from_iter_values(0..experts.len() as i64));
@@ -51,7 +69,14 @@ impl Objective {
         theta: &Hyperparameters,
     ) -> Result<LikelihoodTotals> {
         let experts = match self {
-            Self::Stored { folder, files } => files.scan(runner, folder, runner.fine_shares().await?).await?,
+            Self::Stored { folder, files, loaded } => {
+                let shares = runner.fine_shares().await?;
+                let experts = match loaded {
+                    Some(experts) => runner.deal_into(experts, shares).await?,
+                    None => files.scan(runner, folder, shares).await?,
+                };
+                experts.step(TakeTurns {})?
+            }
             Self::Held(experts) => runner.deal_into(experts, runner.fine_shares().await?).await?,
             Self::Sparse(sparse) => return sparse.evaluate(runner, tree, theta).await,
         };

@@ -89,15 +89,15 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>, layout: Layout
             let chunks = pack(runner, rows, &folder, Layout { expert_rows: CHUNK_ROWS, ..layout }, 0).await?;
             Objective::Sparse(Box::new(SparseObjective { folder, chunks, inducing, inducing_file }))
         }
-        Method::Sod => {
-            let subset = rows.sample(runner, layout.expert_rows).await?;
-            Objective::Stored {
-                folder: folder.clone(),
-                files: pack(runner, rows, folder, layout, subset.key(subset.len() - 1)).await?,
+        method => {
+            let mut lowest_key = 0;
+            if method == Method::Sod {
+                let subset = rows.sample(runner, layout.expert_rows).await?;
+                lowest_key = subset.key(subset.len() - 1);
             }
-        }
-        _ => {
-            Objective::Stored { folder: folder.clone(), files: pack(runner, rows, folder, layout, 0).await? }
+            let files = pack(runner, rows, folder, layout, lowest_key).await?;
+            Objective::stored(runner, folder, files, rows.packed_bytes(layout.experts * layout.expert_rows))
+                .await?
         }
     };
 

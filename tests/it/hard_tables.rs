@@ -114,3 +114,22 @@ fn a_quickly_varying_function_is_not_taken_for_noise() {
         assert!(number(&workspace.rows("evaluate test.parquet --model m")[0], "rmse") < 0.03, "{method}");
     }
 }
+
+#[test]
+fn experts_too_many_to_keep_in_memory_give_the_same_fit() {
+    let (workspace, inputs) = (Workspace::new(), (0..39).map(|dim| format!("{} AS x{dim}", uniform(dim))));
+    let inputs = inputs.collect::<Vec<_>>().join(", ");
+    workspace.save(
+        "t.parquet",
+        &format!("SELECT *, x0 + x1 * x2 AS y FROM (SELECT {inputs} FROM generate_series(1, 30000))"),
+    );
+    // The experts take 9.6 MB in 16 files, which the first limit has room to load and the second has not.
+    let [loaded, read] =
+        ["--memory-limit 4GB --threads 2", "--memory-limit 128MB --threads 1"].map(|engine| {
+            workspace
+                .train("t.parquet", &format!("--method rbcm --expert-rows 32 --max-iterations 2 {engine}"));
+            workspace.sql("SELECT rows, log_likelihood, gradient_norm FROM training_info(m)")
+        });
+    assert!(loaded.len() > 2 && column(&loaded, "rows").iter().all(|&rows| rows == 30_000.0));
+    assert_eq!(loaded, read);
+}

@@ -23,8 +23,6 @@ use crate::storage::Location;
 
 /// Neighbouring row groups are fetched together up to this size.
 const FETCH_BYTES: u64 = 2 << 20;
-/// A scan passes on this much at a time, and between turns an idle thread can take it over.
-const TURN_BYTES: usize = 128 << 10;
 
 pub(crate) struct ExpertReader {
     runtime: Arc<RuntimeEnv>,
@@ -182,12 +180,7 @@ impl Step for ReadExperts {
                     |column: usize| work.column(column).as_primitive::<Int64Type>().value(row) as usize;
                 let mut ids = edge(0)..edge(1);
                 while let Some(experts) = reader.next(&mut ids).await? {
-                    let largest = experts.column(1).as_binary::<i64>().offsets().lengths().max();
-                    let at_once = TURN_BYTES.div_ceil(largest.unwrap_or(0).max(1));
-                    for first in (0..experts.num_rows()).step_by(at_once) {
-                        let few = experts.slice(first, at_once.min(experts.num_rows() - first));
-                        port.emit(few.columns().to_vec()).await?;
-                    }
+                    port.emit(experts.columns().to_vec()).await?;
                 }
             }
         }
