@@ -3,10 +3,13 @@
 use std::fs::File;
 use std::time::{Duration, SystemTime};
 
+use serde_json::Value;
+
 use super::driver::{Driver, RBCM, assert_usual_predictions, cluster_on_s3, reads_experts, table};
 use super::process::wait_until;
 use super::s3_server::Fault;
 use super::{Cluster, Process, S3Server};
+use crate::support::{json_lines, number};
 
 fn scratch_keys(server: &S3Server) -> Vec<String> {
     server.keys().into_iter().filter(|key| key.contains("_scratch/")).collect()
@@ -89,14 +92,17 @@ fn train_and_be_killed(server: &S3Server, driver: &Driver) {
 fn a_killed_run_resumes_from_its_checkpoint() {
     let server = S3Server::start();
     let driver = Driver::embedded().using(&server);
-    let reads = || server.requests().into_iter().filter(reads_experts).count();
     train_and_be_killed(&server, &driver);
-    let reads_of_a_whole_run = reads();
+    let key = server.keys().into_iter().find(|key| key.contains("_checkpoints/")).unwrap();
+    let checkpoint: Value = serde_json::from_reader(File::open(server.file(&key)).unwrap()).unwrap();
+    let saved_seconds = number(&checkpoint["answers"][0], "seconds");
 
     let training = driver.train(RBCM);
     training.wait_for_log("resuming from a checkpoint");
     training.succeeds();
-    assert!(reads() - reads_of_a_whole_run < reads_of_a_whole_run, "no evaluation was saved");
+    // An evaluation that was made again would not have taken the same time to the nanosecond.
+    let history = driver.sql("SELECT seconds FROM training_info(m)").succeeds();
+    assert_eq!(number(&json_lines(&history)[0], "seconds"), saved_seconds);
     assert_usual_predictions(&driver.predict("").succeeds());
 }
 
