@@ -2,8 +2,10 @@
 
 import os
 import subprocess
+import timeit
 from pathlib import Path
 
+import numpy as np
 from common import DATA, DGP, dgp, first_rows, one_core_rates, publish, scratch_folder, sql
 
 TRAIN, TEST = DATA / "airline/train.parquet", DATA / "airline/test.parquet"
@@ -27,6 +29,15 @@ def bytes_read(*arguments: str) -> int:
     before = count()
     subprocess.run([DGP, *arguments, "--quiet"], check=True, stdout=subprocess.DEVNULL)
     return count() - before
+
+
+def matmul_rate() -> float:
+    """Flops a second on all cores: the better of faer's best run and that of NumPy's BLAS."""
+    square = np.ones((2048, 2048))
+    blas = 2 * 2048**3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=10))
+    faer = CORES * float(one_core_rates()[0]["matmul_gflops"]) * 1e9
+    print(f"matrix multiply, GFLOPS: BLAS {blas / 1e9:.0f}, faer {faer / 1e9:.0f}", flush=True)
+    return max(blas, faer)
 
 
 def seconds_to_score(table: object, model: str, repeats: int = 1) -> float:
@@ -71,7 +82,7 @@ def rbcm_row(machine: float) -> list[object]:
 
 
 def main() -> None:
-    machine = CORES * one_core_rates()[0]["matmul_gflops"] * 1e9
+    machine = matmul_rate()
     first_rows(TEST, 1, "one.parquet")
     for copy in "ab":
         first_rows(TEST, 100_000, f"twice/{copy}.parquet")
