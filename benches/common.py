@@ -72,7 +72,8 @@ def quoted(path: object) -> str:
 
 def first_rows(source: Path, count: int, name: str) -> str:
     """Saves the start of a table whose rows are in random order."""
-    sql(f"COPY (SELECT * FROM {quoted(source)} LIMIT {count}) TO '{name}'")
+    # On more threads, LIMIT keeps whichever rows arrive first.
+    dgp("sql", "-c", f"COPY (SELECT * FROM {quoted(source)} LIMIT {count}) TO '{name}'", threads=1)
     return name
 
 
