@@ -91,9 +91,19 @@ fn scoring_one_row_reads_only_its_experts() {
     workspace.environment = [store.env(), vec![("DGP_WAREHOUSE".into(), store.url("models"))]].concat();
     workspace.train("train.parquet", &format!("--expert-rows 256 {FIXED}"));
     assert!(number(&workspace.rows("models show m")[0], "experts") > 150.0);
-    let before = store.requests().len();
-    assert_eq!(workspace.rows("predict test.parquet --model m --threads 1").len(), 1);
-    let requests = store.requests();
-    let reads = requests[before..].iter().filter(|request| request.key.contains("experts-")).count();
-    assert!((5..=8).contains(&reads), "four experts and a footer for each at most, not {reads} reads");
+    let files_read = |memory: &str| {
+        let before = store.requests().len();
+        let command = format!("predict test.parquet --model m --threads 1 --memory-limit {memory}");
+        assert_eq!(workspace.rows(&command).len(), 1);
+        let keys = store.requests().into_iter().skip(before).map(|request| request.key);
+        keys.filter(|key| key.contains("experts-")).collect::<Vec<_>>()
+    };
+    let in_one_lane = files_read("1GB");
+    let files = in_one_lane.iter().collect::<std::collections::HashSet<_>>().len();
+    assert_eq!(in_one_lane.len(), 4 + files, "four experts, and the footer of each of their files");
+    let reads = files_read("4GB").len();
+    assert!(
+        (4 + files..=8).contains(&reads),
+        "each lane may read a footer again, but no more: {reads} reads"
+    );
 }
