@@ -138,7 +138,7 @@ pub(crate) fn decay<S: Simd>(simd: S, x: &Tile<S>, rate: f64) -> Tile<S> {
 
 /// 1/√x of a tile of normal, positive x, to about one unit in the last place.
 ///
-/// Newton's steps from a guess made of the bits are several times as quick as the processor's root and division.
+/// Newton's steps from a guess made of the bits spare a likelihood the processor's slow root and division.
 #[inline(always)]
 pub(crate) fn inverse_roots<S: Simd>(simd: S, x: &Tile<S>) -> Tile<S> {
     /// Less half of a number's bits, this is within 3.5% of its inverse root.
