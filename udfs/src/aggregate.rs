@@ -102,13 +102,19 @@ impl State for Neighbourhood {
     }
 }
 
-pub(crate) fn udaf<A: Aggregate>() -> AggregateUDF {
-    Adapter { function: A::default(), signature: Signature::user_defined(Volatility::Immutable) }.into()
+pub(crate) fn udaf<A: Aggregate>(memory_limit: usize) -> AggregateUDF {
+    Adapter {
+        function: A::default(),
+        signature: Signature::user_defined(Volatility::Immutable),
+        memory_limit,
+    }
+    .into()
 }
 
 struct Adapter<A> {
     function: A,
     signature: Signature,
+    memory_limit: usize,
 }
 
 impl<A: Aggregate> fmt::Debug for Adapter<A> {
@@ -160,7 +166,7 @@ impl<A: Aggregate> AggregateUDFImpl for Adapter<A> {
         if args.is_distinct {
             return datafusion::common::plan_err!("{} does not take DISTINCT", A::NAME);
         }
-        Ok(Box::new(Groups::<A>::with_groups(1)))
+        Ok(Box::new(Groups::<A>::with_groups(1, self.memory_limit)))
     }
 
     fn groups_accumulator_supported(&self, args: AccumulatorArgs) -> bool {
@@ -168,7 +174,7 @@ impl<A: Aggregate> AggregateUDFImpl for Adapter<A> {
     }
 
     fn create_groups_accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(Box::new(Groups::<A>::with_groups(0)))
+        Ok(Box::new(Groups::<A>::with_groups(0, self.memory_limit)))
     }
 
     fn documentation(&self) -> Option<&Documentation> {
@@ -181,6 +187,7 @@ struct Groups<A: Aggregate> {
     function: A,
     states: Vec<Option<A::State>>,
     heap_bytes: usize,
+    memory_limit: usize,
 }
 
 impl<A: Aggregate> fmt::Debug for Groups<A> {
@@ -192,8 +199,13 @@ impl<A: Aggregate> fmt::Debug for Groups<A> {
 type Emit<S> = fn(&mut S) -> Outcome<Vec<u8>>;
 
 impl<A: Aggregate> Groups<A> {
-    fn with_groups(count: usize) -> Self {
-        Self { function: A::default(), states: (0..count).map(|_| None).collect(), heap_bytes: 0 }
+    fn with_groups(count: usize, memory_limit: usize) -> Self {
+        Self {
+            function: A::default(),
+            states: (0..count).map(|_| None).collect(),
+            heap_bytes: 0,
+            memory_limit,
+        }
     }
 
     fn change(&mut self, group: usize, change: impl FnOnce(&mut A, &mut A::State) -> Outcome) -> Result<()> {
@@ -237,9 +249,12 @@ impl<A: Aggregate> GroupsAccumulator for Groups<A> {
         total: usize,
     ) -> Result<()> {
         self.states.resize_with(total, || None);
+        let limit = self.memory_limit;
         for (index, &group) in groups.iter().enumerate() {
             if filter.is_none_or(|filter| filter.is_valid(index) && filter.value(index)) {
-                self.change(group, |function, state| function.update(state, &Row::new(values, index)?))?;
+                self.change(group, |function, state| {
+                    function.update(state, &Row::new(values, index)?.within(limit))
+                })?;
             }
         }
         Ok(())
@@ -264,7 +279,8 @@ impl<A: Aggregate> GroupsAccumulator for Groups<A> {
     }
 
     fn convert_to_state(&self, values: &[ArrayRef], filter: Option<&BooleanArray>) -> Result<Vec<ArrayRef>> {
-        let (mut alone, groups): (_, Vec<usize>) = (Self::with_groups(0), (0..values[0].len()).collect());
+        let (mut alone, groups): (_, Vec<usize>) =
+            (Self::with_groups(0, self.memory_limit), (0..values[0].len()).collect());
         GroupsAccumulator::update_batch(&mut alone, values, &groups, filter, groups.len())?;
         GroupsAccumulator::state(&mut alone, EmitTo::All)
     }

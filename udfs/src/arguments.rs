@@ -4,6 +4,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type};
 use datafusion::common::plan_err;
 use datafusion::error::{DataFusionError, Result};
+use dgp_math::internal::LARGE_ROWS;
 use dgp_math::{Expert, Hyperparameters, Rule};
 
 /// What an argument must be.
@@ -71,6 +72,7 @@ pub(crate) fn refusal(function: &str, error: dgp_math::Error) -> DataFusionError
 pub(crate) struct Row<'a> {
     columns: &'a [ArrayRef],
     index: usize,
+    memory_limit: usize,
 }
 
 impl<'a> Row<'a> {
@@ -80,8 +82,27 @@ impl<'a> Row<'a> {
             Some(at) => {
                 Err(dgp_math::Error::Invalid(format!("argument {} is NULL; fill or filter it", at + 1)))
             }
-            None => Ok(Self { columns, index }),
+            None => Ok(Self { columns, index, memory_limit: usize::MAX }),
         }
+    }
+
+    pub(crate) fn within(self, memory_limit: usize) -> Self {
+        Self { memory_limit, ..self }
+    }
+
+    /// Refuses an expert of `rows` rows that is large, and whose matrices of `bytes` exceed the memory limit. The
+    /// system would grant them, and end the process as they filled.
+    pub(crate) fn require_room(&self, rows: usize, bytes: impl FnOnce(u64) -> f64) -> Outcome {
+        let (needed, limit) = (bytes(rows as u64), self.memory_limit as f64);
+        if rows <= LARGE_ROWS || needed <= limit {
+            return Ok(());
+        }
+        Err(dgp_math::Error::Invalid(format!(
+            "an expert of {rows} rows needs {:.1} GB of memory, and the limit is {:.1} GB; make smaller experts, or \
+             raise --memory-limit",
+            needed / 1e9,
+            limit / 1e9
+        )))
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -124,6 +145,13 @@ impl<'a> Row<'a> {
             Ok([expert]) => Ok(expert),
             Err(_) => Err(dgp_math::Error::Invalid("expected an expert made by gp_pack".into())),
         }
+    }
+
+    /// FITC's inducing inputs, whose statistics are several square matrices in fixed point.
+    pub(crate) fn inducing(&self, argument: usize) -> Outcome<Expert> {
+        let inducing = self.expert(argument)?;
+        self.require_room(inducing.rows(), |rows| 64.0 * (rows as f64).powi(2))?;
+        Ok(inducing)
     }
 
     pub(crate) fn kernel(&self, argument: usize) -> Outcome<Hyperparameters> {

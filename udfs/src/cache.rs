@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, Once, PoisonError};
 
-use dgp_math::internal::{InstructionSet, extend_with_floats};
+use dgp_math::internal::{InstructionSet, extend_with_floats, tiled_bytes, working_bytes};
 use dgp_math::{Expert, Hyperparameters, Posterior};
 use twox_hash::XxHash3_64;
 
-use crate::arguments::Outcome;
+use crate::arguments::{Outcome, Row};
 
 /// Two hashes of the rows and the kernel, and whether local scales are measured.
 type Key = (u64, u64, bool);
@@ -63,7 +63,15 @@ impl Cache {
 }
 
 /// The expert's posterior, from the cache if it is there.
-pub(crate) fn posterior(expert: &Expert, theta: &Hyperparameters, local: bool) -> Outcome<Arc<Posterior>> {
+pub(crate) fn posterior(
+    row: &Row,
+    expert: &Expert,
+    theta: &Hyperparameters,
+    local: bool,
+) -> Outcome<Arc<Posterior>> {
+    row.require_room(expert.rows(), |rows| {
+        if local { tiled_bytes(rows, false) } else { working_bytes(rows, 1, false) }
+    })?;
     let caching = cache().limit > 0;
     let key = caching.then(|| {
         let mut bytes = theta.to_bytes();

@@ -25,10 +25,15 @@ use datafusion::execution::FunctionRegistry;
 
 /// Adds every `gp_` function to a `SessionContext` or a `SessionState`.
 pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
+    register_within(registry, usize::MAX)
+}
+
+/// As [`register`], but the functions refuse an expert that would take more than `memory_limit` bytes.
+pub fn register_within(registry: &mut dyn FunctionRegistry, memory_limit: usize) -> Result<()> {
     for function in functions::scalars() {
         registry.register_udf(Arc::new(function))?;
     }
-    for function in functions::aggregates() {
+    for function in functions::aggregates_within(memory_limit) {
         registry.register_udaf(Arc::new(function))?;
     }
     Ok(())

@@ -35,7 +35,7 @@ impl Remembered<Sparse> {
     /// The FITC model whose statistics, inducing inputs and kernel follow the first argument.
     pub(crate) fn sparse(&mut self, row: &Row) -> Outcome<&Sparse> {
         self.get(row, &[1, 2, 3], || {
-            Sparse::new(Inducing::new(&row.expert(2)?, &row.kernel(3)?)?, &Sums::from_bytes(row.packed(1))?)
+            Sparse::new(Inducing::new(&row.inducing(2)?, &row.kernel(3)?)?, &Sums::from_bytes(row.packed(1))?)
         })
     }
 }

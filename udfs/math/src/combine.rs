@@ -13,6 +13,7 @@
 
 use std::str::FromStr;
 
+use crate::sums::LARGEST_TERM;
 use crate::{Error, Hyperparameters, Prediction};
 
 /// A rule for combining experts.
@@ -106,7 +107,10 @@ impl Rule {
             let share = ((expert.variance + noise) / (theta.signal_variance() + noise)).max(1e-8);
             // Far from its rows an expert's variance levels off, and only what it explains tells it from the others.
             let weight = weight * (10.0 / share).powi(3) * libm::exp(-32.0 * unexplained);
-            let scaled = weight * Combined::fade(expert.local_scale, unexplained);
+            let scale = Combined::fade(expert.local_scale, unexplained);
+            // An expert that is very sure, and was very wrong about one of its rows, would overflow the sums.
+            let weight = weight.min(0.999 * LARGEST_TERM / scale.max(mean.abs()).max(1.0));
+            let scaled = weight * scale;
             terms.extend([weight, weight * mean, weight * unexplained, scaled, scaled * unexplained]);
         } else {
             let beta = weight * if self == Self::Rbcm { -0.5 * libm::log(unexplained) } else { 1.0 };

@@ -21,19 +21,36 @@ const QUERIES: usize = 1024;
 
 /// The memory that experts of `rows` rows need on `threads` threads, for gradients or predictions.
 pub fn working_bytes(rows: u64, threads: usize, gradients: bool) -> f64 {
-    let matrices = match (rows > LARGE_ROWS as u64, gradients) {
-        (true, true) => 3.0,
-        (true, false) => 1.0 + QUERIES as f64 / rows as f64,
-        (false, true) => 3.0 * threads as f64,
-        (false, false) => 2.0 * threads as f64,
-    };
-    matrices * 8.0 * (rows as f64).powi(2)
+    match (rows > LARGE_ROWS as u64, gradients) {
+        (true, true) => 24.0 * (rows as f64).powi(2),
+        (true, false) => 8.0 * rows as f64 * (rows as f64 + QUERIES as f64),
+        (false, _) => threads as f64 * tiled_bytes(rows, gradients),
+    }
+}
+
+/// The same for one expert on the tiled path, which local scales and the information take at any size.
+pub fn tiled_bytes(rows: u64, gradients: bool) -> f64 {
+    (if gradients { 24.0 } else { 16.0 }) * (rows as f64).powi(2)
 }
 
 /// Large experts take turns: each uses every thread, and several at once could exhaust the memory.
 pub(crate) fn take_turn() -> MutexGuard<'static, ()> {
     static TURN: Mutex<()> = Mutex::new(());
     TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For an expert on the tiled path, whose buffers cannot fail softly: if it is large, its turn, once the system
+/// has shown that it would grant the memory.
+pub(crate) fn turn_if_large(rows: usize, gradients: bool) -> Result<Option<MutexGuard<'static, ()>>, Error> {
+    if rows <= LARGE_ROWS {
+        return Ok(None);
+    }
+    let (turn, mut room) = (take_turn(), Vec::<u8>::new());
+    let granted = room.try_reserve_exact(tiled_bytes(rows as u64, gradients) as usize);
+    // Or the compiler would leave the unused allocation out.
+    std::hint::black_box(&room);
+    granted.map_err(|_| Error::invalid(format!("an expert of {rows} rows does not fit in memory")))?;
+    Ok(Some(turn))
 }
 
 /// A zeroed matrix, or an error where the system refuses the memory.

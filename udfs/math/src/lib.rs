@@ -51,7 +51,7 @@ pub mod internal {
     pub use crate::expert::RowBag;
     pub use crate::fitc::{Inducing, Sparse};
     pub use crate::hash::{hash_row, mix};
-    pub use crate::large::{LARGE_ROWS, working_bytes};
+    pub use crate::large::{LARGE_ROWS, tiled_bytes, working_bytes};
     pub use crate::likelihood::{LikelihoodTotals, likelihood_on};
     pub use crate::neighbourhood::{MOST_PARTS, Neighbourhood};
     pub use crate::quadratic::Quadratic;

@@ -10,9 +10,9 @@ use pulp::{Simd, WithSimd};
 
 use crate::cholesky::Factor;
 use crate::covariance::write_tile;
-use crate::large::{LARGE_ROWS, LargeFactor, Points, take_turn};
+use crate::large::{LARGE_ROWS, LargeFactor, Points, take_turn, turn_if_large};
 use crate::panels::{BAND, Tiles, in_threes, solve_tile, sum_of_squares, weighted_sum};
-use crate::simd::{Buffer, InstructionSet, lanes};
+use crate::simd::{Buffer, InstructionSet, MOST_LANES, lanes};
 use crate::{Error, Expert, Hyperparameters};
 
 /// What one expert believes about the latent function at one point.
@@ -63,7 +63,9 @@ thread_local! {
 
 impl Drop for Posterior {
     fn drop(&mut self) {
-        if let Form::Tiled(tiled) = &mut self.form {
+        if let Form::Tiled(tiled) = &mut self.form
+            && tiled.factor.whitened.len() <= LARGE_ROWS + MOST_LANES
+        {
             // This fails only while the thread is ending.
             let _ = SPARE.try_with(|spare| spare.replace(std::mem::take(tiled)));
         }
@@ -93,6 +95,7 @@ impl Posterior {
             let jittered = factor.jittered;
             (Form::Large(Box::new(factor)), jittered)
         } else {
+            let _turn = turn_if_large(expert.rows(), false)?;
             let mut tiled = Box::new(SPARE.take());
             let jittered = set.run(Factorise { expert, theta, local, tiled: &mut tiled })?;
             (Form::Tiled(tiled), jittered)

@@ -8,7 +8,7 @@ use crate::bytes::{Reader, extend_with_count, extend_with_integers};
 
 const TAG: &[u8; 4] = b"GPS1";
 const UNIT: f64 = (1u128 << 80) as f64;
-const LARGEST_TERM: f64 = 1e30;
+pub(crate) const LARGEST_TERM: f64 = 1e30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Fixed {
@@ -124,7 +124,12 @@ impl Sums {
         if self.ids.len() != 1 {
             return Err(Error::invalid("expected the sums of one row; unnest a block's with gp_rows"));
         }
-        Ok(self.values.iter().map(|sum| sum.value()).collect())
+        Ok(self.values().collect())
+    }
+
+    /// Every sum, row by row.
+    pub fn values(&self) -> impl Iterator<Item = f64> {
+        self.values.iter().map(|sum| sum.value())
     }
 
     pub fn bytes(&self) -> usize {

@@ -34,7 +34,8 @@ impl Aggregate for Fitc {
     }
 
     fn update(&mut self, sums: &mut Sums, row: &Row) -> Outcome {
-        let inducing = self.inducing.get(row, &[1, 2], || Inducing::new(&row.expert(1)?, &row.kernel(2)?))?;
+        let inducing =
+            self.inducing.get(row, &[1, 2], || Inducing::new(&row.inducing(1)?, &row.kernel(2)?))?;
         inducing.add_statistics(sums, &row.expert(0)?)
     }
 }

@@ -36,7 +36,11 @@ impl Aggregate for Grbcm {
 
     fn update(&mut self, sums: &mut Sums, row: &Row) -> Outcome {
         let (block, theta) = (Block::from_bytes(row.packed(3))?, row.kernel(4)?);
-        let predict = |expert: &Expert| posterior(expert, &theta, false)?.predict(&block.x, block.ids.len());
+        if block.ids.is_empty() {
+            return Ok(());
+        }
+        let predict =
+            |expert: &Expert| posterior(row, expert, &theta, false)?.predict(&block.x, block.ids.len());
         let shared = self.shared.get(row, &[2, 3, 4], || predict(&row.expert(2)?))?;
         let terms = if row.integer(0) == 0 {
             shared_terms(&theta, shared, &predict(&Expert::default())?, true)

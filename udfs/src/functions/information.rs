@@ -2,8 +2,9 @@
 
 use datafusion::logical_expr::Documentation;
 use datafusion_macros::user_doc;
-use dgp_math::internal::{LikelihoodTotals, Sums};
+use dgp_math::internal::Sums;
 
+use super::likelihood::add_likelihoods;
 use crate::aggregate::Aggregate;
 use crate::arguments::{Kind, Outcome, Row};
 
@@ -27,7 +28,6 @@ impl Aggregate for Information {
     }
 
     fn update(&mut self, sums: &mut Sums, row: &Row) -> Outcome {
-        let theta = row.kernel(1)?;
-        row.parts(0)?.iter().try_for_each(|part| LikelihoodTotals::add_expert(sums, part, &theta, true))
+        add_likelihoods(sums, row, true)
     }
 }

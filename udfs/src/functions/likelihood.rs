@@ -2,7 +2,7 @@
 
 use datafusion::logical_expr::Documentation;
 use datafusion_macros::user_doc;
-use dgp_math::internal::{LikelihoodTotals, Sums};
+use dgp_math::internal::{LikelihoodTotals, Sums, working_bytes};
 
 use crate::aggregate::Aggregate;
 use crate::arguments::{Kind, Outcome, Row};
@@ -27,7 +27,14 @@ impl Aggregate for Likelihood {
     }
 
     fn update(&mut self, sums: &mut Sums, row: &Row) -> Outcome {
-        let theta = row.kernel(1)?;
-        row.parts(0)?.iter().try_for_each(|part| LikelihoodTotals::add_expert(sums, part, &theta, false))
+        add_likelihoods(sums, row, false)
     }
+}
+
+pub(super) fn add_likelihoods(sums: &mut Sums, row: &Row, with_information: bool) -> Outcome {
+    let theta = row.kernel(1)?;
+    row.parts(0)?.iter().try_for_each(|part| {
+        row.require_room(part.rows(), |rows| working_bytes(rows, 1, true))?;
+        LikelihoodTotals::add_expert(sums, part, &theta, with_information)
+    })
 }

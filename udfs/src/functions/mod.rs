@@ -37,17 +37,22 @@ pub fn scalars() -> Vec<ScalarUDF> {
 
 /// The aggregates, in the order of the reference page.
 pub fn aggregates() -> Vec<AggregateUDF> {
+    aggregates_within(usize::MAX)
+}
+
+/// The same, refusing an expert that would take more than `memory_limit` bytes.
+pub(crate) fn aggregates_within(memory_limit: usize) -> Vec<AggregateUDF> {
     vec![
-        udaf::<pack::Pack>(),
-        udaf::<pack_nearest::PackNearest>(),
-        udaf::<block::PackBlock>(),
-        udaf::<likelihood::Likelihood>(),
-        udaf::<information::Information>(),
-        udaf::<predict::Predict>(),
-        udaf::<sum::Sum>(),
-        udaf::<grbcm::Grbcm>(),
-        udaf::<fitc::Fitc>(),
-        udaf::<fitc_gradient::FitcGradient>(),
-        udaf::<fitc_predict::FitcPredict>(),
+        udaf::<pack::Pack>(memory_limit),
+        udaf::<pack_nearest::PackNearest>(memory_limit),
+        udaf::<block::PackBlock>(memory_limit),
+        udaf::<likelihood::Likelihood>(memory_limit),
+        udaf::<information::Information>(memory_limit),
+        udaf::<predict::Predict>(memory_limit),
+        udaf::<sum::Sum>(memory_limit),
+        udaf::<grbcm::Grbcm>(memory_limit),
+        udaf::<fitc::Fitc>(memory_limit),
+        udaf::<fitc_gradient::FitcGradient>(memory_limit),
+        udaf::<fitc_predict::FitcPredict>(memory_limit),
     ]
 }

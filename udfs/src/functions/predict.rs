@@ -35,7 +35,7 @@ impl Aggregate for Predict {
             (row.parts(0)?, Block::from_bytes(row.packed(1))?, row.kernel(2)?, row.rule(3)?);
         for part in &parts {
             let predictions =
-                posterior(part, &theta, rule == Rule::Local)?.predict(&block.x, block.ids.len())?;
+                posterior(row, part, &theta, rule == Rule::Local)?.predict(&block.x, block.ids.len())?;
             sums.add(&block.ids, &rule.terms(&theta, &predictions, &block.weights, parts.len()))?;
         }
         Ok(())
