@@ -17,6 +17,8 @@ def node(ready: str, *arguments: str) -> Iterator[tuple[str, Kill]]:
     with subprocess.Popen([DGP, *arguments, "--port=0"], stderr=subprocess.PIPE, text=True) as process:
         try:
             line = next(line for line in process.stderr or [] if ready in line)
+            # A full pipe would stop the process at its next log line.
+            threading.Thread(target=list, args=[process.stderr], daemon=True).start()
             yield line.split(ready)[1].strip(), process.kill
         finally:
             process.terminate()

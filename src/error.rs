@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use ballista_core::error::BallistaError;
 use datafusion::arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
+use serde::{Deserialize, Serialize};
 
 /// The result of anything dgp does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -33,11 +35,21 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    fault: Option<Fault>,
+}
+
+/// A failure of the machinery and not of the work, which another attempt may escape.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fault {
+    /// This machine could not write or read its shuffle or spill files.
+    Disk,
+    /// Part of a cluster's job is gone. `suspect` is the id of the executor that did not deliver it.
+    Lost { suspect: Option<String> },
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, message: message.into(), fault: None }
     }
 
     pub(crate) fn input(message: impl Into<String>) -> Self {
@@ -52,9 +64,26 @@ impl Error {
         Self::new(ErrorKind::Failed, message)
     }
 
+    /// The cluster lost a job, which can be run again.
+    pub(crate) fn lost(message: impl Into<String>) -> Self {
+        Self::failed(message).with_fault(Some(Fault::Lost { suspect: None }))
+    }
+
+    pub(crate) fn with_fault(self, fault: Option<Fault>) -> Self {
+        Self { fault, ..self }
+    }
+
+    pub(crate) fn fault(&self) -> Option<&Fault> {
+        self.fault.as_ref()
+    }
+
+    pub(crate) fn is_lost(&self) -> bool {
+        matches!(self.fault, Some(Fault::Lost { .. }))
+    }
+
     /// Says what was being done, ahead of the message.
     pub(crate) fn context(self, doing: impl fmt::Display) -> Self {
-        Self::new(self.kind, format!("{doing}: {}", self.message))
+        Self { message: format!("{doing}: {}", self.message), ..self }
     }
 
     /// The class of the failure.
@@ -80,14 +109,14 @@ impl From<Error> for DataFusionError {
 
 impl From<DataFusionError> for Error {
     fn from(error: DataFusionError) -> Self {
-        let mut cause: Option<&(dyn std::error::Error + 'static)> = Some(&error);
-        while let Some(inner) = cause {
-            if let Some(ours) = inner.downcast_ref::<Error>() {
-                return ours.clone();
-            }
-            cause = inner.source();
+        if let Some(ours) = causes(&error).find_map(|cause| cause.downcast_ref::<Error>()) {
+            return ours.clone();
         }
-        let root = error.find_root();
+        let root =
+            causes(&error).filter_map(|cause| cause.downcast_ref()).last().unwrap_or(&error).find_root();
+        if let Some(detail) = disk_failure(root) {
+            return Self::failed(detail).with_fault(Some(Fault::Disk));
+        }
         match root {
             DataFusionError::SQL(error, _) => Self::new(ErrorKind::Syntax, error.to_string()),
             DataFusionError::Plan(_)
@@ -100,6 +129,30 @@ impl From<DataFusionError> for Error {
             _ => Self::failed(root.message()),
         }
     }
+}
+
+type Cause = dyn std::error::Error + 'static;
+
+/// `error`, then what caused it, and so on. Ballista's errors wrap others without saying so.
+pub(crate) fn causes(error: &Cause) -> impl Iterator<Item = &Cause> {
+    std::iter::successors(Some(error), |&error| match error.downcast_ref() {
+        Some(BallistaError::DataFusionError(inner)) => Some(inner.as_ref() as &Cause),
+        Some(BallistaError::ArrowError(inner)) => Some(inner.as_ref() as &Cause),
+        Some(BallistaError::IoError(inner)) => Some(inner as &Cause),
+        _ => error.source(),
+    })
+}
+
+/// What the system said, if an operator failed on a file of its own. Tables go through an object store instead.
+fn disk_failure(root: &DataFusionError) -> Option<String> {
+    let code = match root {
+        // The shuffle's writer and DataFusion's spill files pass on only the `Debug` text of such an error.
+        DataFusionError::Execution(text) => text.split_once("Os { code: ")?.1.split_once(',')?.0.parse().ok(),
+        _ if causes(root).any(|cause| cause.is::<object_store::Error>()) => None,
+        DataFusionError::ObjectStore(_) | DataFusionError::ParquetError(_) => None,
+        _ => causes(root).find_map(|cause| cause.downcast_ref::<std::io::Error>()?.raw_os_error()),
+    };
+    Some(format!("cannot use a temporary file: {}", std::io::Error::from_raw_os_error(code?)))
 }
 
 impl From<ArrowError> for Error {

@@ -6,7 +6,7 @@ use crate::dataflow::{ReadBatches, StepCodec, TakeTurns, WriteBatches};
 use crate::engine::Extensions;
 use crate::features::{ListCategories, MeasureMoments, MeasureRanges, TopCategories};
 use crate::model::{ReadExperts, WriteExperts};
-use crate::predict::{Attach, Flatten, MeetExperts, RejoinRows, RouteRows, SpoolRows};
+use crate::predict::{Attach, CheckTallies, Flatten, MeetExperts, RejoinRows, RouteRows, SpoolRows};
 use crate::train::{EncodeRows, OfferRows, SaltRepeats};
 
 pub(crate) fn extensions() -> Extensions {
@@ -28,6 +28,10 @@ pub(crate) fn extensions() -> Extensions {
         .with::<MeetExperts>()
         .with::<Attach>()
         .with::<Flatten>()
+        .with::<CheckTallies>()
         .with::<RejoinRows>();
-    Extensions { functions: |state| dgp_udfs::register(state), codec: Arc::new(codec) }
+    Extensions {
+        functions: |state, memory_limit| dgp_udfs::register_within(state, memory_limit),
+        codec: Arc::new(codec),
+    }
 }

@@ -1,9 +1,14 @@
-//! The notes and warnings of one client's statements, kept so that the server can pass them on.
+//! The notes and warnings of one client's statements or one executor's task, kept so that they can be passed on.
 //!
 //! They are logged as usual. The logger also adds each to the [`Notes`] of the task that logged it.
 
+use std::any::Any;
+use std::cell::OnceCell;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use datafusion::common::runtime::{JoinSetTracer, set_join_set_tracer};
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use log::Level;
 
 /// More than this between two requests are in the log only.
@@ -13,13 +18,28 @@ tokio::task_local! {
     static LISTENER: Notes;
 }
 
+thread_local! {
+    static THREAD_LISTENER: OnceCell<Notes> = const { OnceCell::new() };
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Notes(Arc<Mutex<Vec<(Level, String)>>>);
 
 impl Notes {
-    /// The running task's, or else new ones that nobody reads.
+    /// The running task's or thread's, or else new ones that nobody reads.
     pub(crate) fn current() -> Self {
-        LISTENER.try_with(Self::clone).unwrap_or_default()
+        let of_thread = || THREAD_LISTENER.try_with(|notes| notes.get().cloned()).ok().flatten();
+        LISTENER.try_with(Self::clone).ok().or_else(of_thread).unwrap_or_default()
+    }
+
+    /// Gathers all that this thread logs from now on.
+    pub(crate) fn gather_thread(self) {
+        THREAD_LISTENER.with(|notes| notes.set(self).ok());
+    }
+
+    /// Makes the tasks that DataFusion's operators spawn share the notes of their plan.
+    pub(crate) fn follow_operators() {
+        set_join_set_tracer(&Inherit).ok();
     }
 
     pub(crate) fn gather<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
@@ -39,5 +59,20 @@ impl Notes {
 
     pub(crate) fn take(&self) -> Vec<(Level, String)> {
         std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+struct Inherit;
+
+type Output = Box<dyn Any + Send>;
+
+impl JoinSetTracer for Inherit {
+    fn trace_future(&self, work: BoxFuture<'static, Output>) -> BoxFuture<'static, Output> {
+        Notes::current().gather(work).boxed()
+    }
+
+    fn trace_block(&self, work: Box<dyn FnOnce() -> Output + Send>) -> Box<dyn FnOnce() -> Output + Send> {
+        let notes = Notes::current();
+        Box::new(move || notes.gather_blocking(work))
     }
 }

@@ -44,11 +44,15 @@ struct Interface {
     /// Listen beyond loopback without TLS, so that anyone who reaches the port can use the cluster's data
     #[arg(long)]
     insecure: bool,
+
+    /// Also serve /healthz, /readyz and Prometheus' /metrics on this port, in plain HTTP; 0 picks a free one
+    #[arg(long, value_name = "PORT", env = "DGP_METRICS_PORT")]
+    metrics_port: Option<u16>,
 }
 
 impl Interface {
     fn at(self, port: u16) -> Listen {
-        Listen { host: self.host, port, insecure: self.insecure }
+        Listen { host: self.host, port, insecure: self.insecure, metrics_port: self.metrics_port }
     }
 }
 

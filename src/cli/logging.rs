@@ -13,7 +13,12 @@ pub(super) enum LogFormat {
     Json,
 }
 
-struct Logger(LogFormat);
+struct Logger {
+    format: LogFormat,
+    /// What is printed. Warnings reach clients even if they are not.
+    level: LevelFilter,
+    with_ballista: bool,
+}
 
 static SECRETS: OnceLock<Vec<String>> = OnceLock::new();
 
@@ -28,20 +33,24 @@ pub(super) fn without_secrets(text: &str) -> String {
     secrets.fold(text.to_string(), |text, secret| text.replace(secret, "***"))
 }
 
-/// `DGP_LOG=debug` adds each phase of the work.
-pub(super) fn start(format: LogFormat, quiet: bool) {
+/// `DGP_LOG=debug` adds each phase of the work. A cluster's servers log Ballista's warnings too.
+pub(super) fn start(format: LogFormat, quiet: bool, with_ballista: bool) {
     let usual = if quiet { LevelFilter::Warn } else { LevelFilter::Info };
-    log::set_max_level(std::env::var("DGP_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(usual));
-    log::set_boxed_logger(Box::new(Logger(format))).ok();
+    let level = std::env::var("DGP_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(usual);
+    log::set_max_level(level.max(LevelFilter::Warn));
+    log::set_boxed_logger(Box::new(Logger { format, level, with_ballista })).ok();
+    Notes::follow_operators();
     if format == LogFormat::Text && !quiet {
         crate::progress::enable();
     }
 }
 
 impl Log for Logger {
-    /// Other crates' messages can hold requests and plans, and so secrets or data.
+    /// Other crates' messages, and Ballista's lesser ones, can hold requests and plans, and so secrets or data.
     fn enabled(&self, metadata: &Metadata) -> bool {
-        metadata.target().starts_with("dgp")
+        let target = metadata.target();
+        target.starts_with("dgp")
+            || (self.with_ballista && target.starts_with("ballista") && metadata.level() <= Level::Warn)
     }
 
     fn log(&self, record: &Record) {
@@ -51,10 +60,17 @@ impl Log for Logger {
         let (message, time) = (without_secrets(&record.args().to_string()), chrono::Utc::now());
         // A statement's own outcome reaches a client as its reply.
         let is_outcome = record.level() == Level::Info && record.target().starts_with("dgp::sql");
-        if record.level() <= Level::Info && !is_outcome {
+        let is_ours = record.target().starts_with("dgp");
+        if is_ours && record.level() <= Level::Info && !is_outcome {
             Notes::current().add(record.level(), &message);
         }
-        let line = match (self.0, record.level()) {
+        // Executors send no operators' metrics, which Ballista would remark on at every stage.
+        let is_noise = !is_ours && message.starts_with("The metrics for stage");
+        if record.level() > self.level || is_noise {
+            return;
+        }
+        let message = if is_ours { message } else { format!("Ballista: {message}") };
+        let line = match (self.format, record.level()) {
             (LogFormat::Json, level) => serde_json::json!({ "time": time, "level": level.as_str().to_lowercase(), "message": message }).to_string(),
             (LogFormat::Text, level) => {
                 let label = match level {

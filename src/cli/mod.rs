@@ -26,7 +26,10 @@ const STACK_BYTES: usize = 256 << 20;
 /// Runs `dgp` with the process's arguments.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    logging::start(cli.global.log_format, cli.global.quiet);
+    let is_cluster_server = matches!(cli.command, Command::Scheduler(_) | Command::Executor(_));
+    logging::start(cli.global.log_format, cli.global.quiet, is_cluster_server);
+    // The usual soft limit of 1,024 suits programs that call `select`; a shuffle opens far more files.
+    rlimit::increase_nofile_limit(1 << 20).ok();
     let work = move || {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .enable_all()

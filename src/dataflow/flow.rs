@@ -91,10 +91,11 @@ impl Flow {
         self.partitions
     }
 
-    /// The last column, which holds the result after an aggregate.
-    pub(crate) fn last(&self) -> Expr {
+    /// The column of the call `name`. After a partial aggregate, it has the name of the call's state too.
+    pub(crate) fn result(&self, name: &str) -> Expr {
         let schema = self.schema();
-        ident(schema.field(schema.fields().len() - 1).name())
+        let state = schema.fields().iter().find(|field| field.name().split('[').next() == Some(name));
+        ident(state.map_or(name, |field| field.name()))
     }
 
     fn then(&self, plan: impl ExecutionPlan) -> Self {
@@ -190,13 +191,13 @@ impl Flow {
     }
 
     /// `GROUP BY` on rows that are already shuffled and sorted by the keys, so one group is in memory at a time.
-    pub(crate) fn group_sorted(self, keys: &[&str], call: Call) -> Result<Self> {
-        Ok(self.then(self.grouping(AggregateMode::SinglePartitioned, &as_keys(keys), &[call])?))
+    pub(crate) fn group_sorted(self, keys: &[&str], calls: &[Call]) -> Result<Self> {
+        Ok(self.then(self.grouping(AggregateMode::SinglePartitioned, &as_keys(keys), calls)?))
     }
 
     /// `GROUP BY` within each partition, for sums that a later stage adds up again.
-    pub(crate) fn group_locally(self, keys: &[impl AsRef<str>], call: Call) -> Result<Self> {
-        Ok(self.then(self.grouping(AggregateMode::Partial, &as_keys(keys), &[call])?))
+    pub(crate) fn group_locally(self, keys: &[impl AsRef<str>], calls: &[Call]) -> Result<Self> {
+        Ok(self.then(self.grouping(AggregateMode::Partial, &as_keys(keys), calls)?))
     }
 }
 

@@ -1,8 +1,10 @@
 //! Runs physical plans, in this process or on a Ballista cluster.
 
+mod cgroup;
 mod cluster;
 mod memory;
 mod options;
+mod scans;
 mod scratch;
 mod session;
 mod workers;
@@ -22,10 +24,9 @@ use crate::error::Result;
 use crate::notes::Notes;
 use crate::storage::Location;
 use cluster::{Client, distribute};
-pub(crate) use cluster::{
-    Listen, MAX_ATTEMPTS, Restartable, is_lost_output, mixed_attempts, run_executor, run_scheduler,
-};
+pub(crate) use cluster::{Listen, MAX_ATTEMPTS, Restartable, run_executor, run_scheduler};
 pub(crate) use options::{EngineOptions, Extensions, TlsFiles};
+pub(crate) use scans::unless_files_change;
 pub(crate) use scratch::Scratch;
 use workers::Workers;
 
@@ -60,7 +61,8 @@ impl Engine {
         let lanes_a_partition =
             if cluster.is_none() && memory_limit / threads >= AMPLE_BYTES { 4 } else { 1 };
         let runtime = session::runtime(memory_limit, threads * lanes_a_partition).build_arc()?;
-        let template = session::state(config.with_target_partitions(threads), runtime, &extensions)?;
+        let template =
+            session::state(config.with_target_partitions(threads), runtime, &extensions, memory_limit)?;
         let workers = Workers::start(threads)?;
         Ok(Self(Arc::new(Shared {
             template,
@@ -127,10 +129,11 @@ impl Engine {
         let engine = self.clone();
         engine.0.cleaning.unfinished_plans.fetch_add(1, Ordering::Relaxed);
         let work = async move {
-            let mut batches = match &engine.0.cluster {
-                Some(cluster) => distribute(cluster, plan, context).await?,
-                None => execute_stream(plan, context)?,
+            let batches = match &engine.0.cluster {
+                Some(cluster) => distribute(cluster, Arc::clone(&plan), context).await,
+                None => execute_stream(Arc::clone(&plan), context),
             };
+            let mut batches = unless_files_change(&plan, Arc::clone(engine.runtime()), batches);
             while let Some(batch) = batches.next().await {
                 if sender.send(Ok(batch?)).await.is_err() {
                     return Ok(());

@@ -1,12 +1,13 @@
 //! What an engine, a scheduler or an executor is started with.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use datafusion::execution::SessionState;
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 use sysinfo::{MemoryRefreshKind, System};
 
+use super::cgroup;
 use crate::error::{Error, Result};
 
 const MAX_THREADS: usize = 4096;
@@ -34,8 +35,8 @@ pub(crate) struct TlsFiles {
 /// What dgp adds to DataFusion, and every process of a cluster must know.
 #[derive(Clone)]
 pub(crate) struct Extensions {
-    /// Registers the SQL functions, which have no state and so travel by name.
-    pub(crate) functions: fn(&mut SessionState) -> datafusion::error::Result<()>,
+    /// Registers the SQL functions, which travel by name, given this process's memory limit.
+    pub(crate) functions: fn(&mut SessionState, usize) -> datafusion::error::Result<()>,
     /// Serialises the custom operators.
     pub(crate) codec: Arc<dyn PhysicalExtensionCodec>,
 }
@@ -64,6 +65,6 @@ fn available_memory() -> u64 {
     system.refresh_memory_specifics(MemoryRefreshKind::nothing().with_ram());
     match system.total_memory() {
         0 => ASSUMED_MEMORY,
-        total => system.cgroup_limits().map_or(total, |cgroup| cgroup.total_memory.min(total)),
+        total => cgroup::memory_limit(Path::new("/")).map_or(total, |limit| limit.min(total)),
     }
 }

@@ -12,7 +12,7 @@ use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
 use crate::error::Result;
-use crate::storage::{Lease, Location, background};
+use crate::storage::{Claim, Lease, Location, background};
 
 const SHARED_PARENT: &str = "_scratch";
 const NAME_PREFIX: &str = "dgp-scratch-";
@@ -131,7 +131,7 @@ pub(super) async fn prune_private(runtime: &RuntimeEnv, parent: &Path) -> usize 
 }
 
 async fn remove_if_abandoned(runtime: &RuntimeEnv, folder: &Location) -> Result<bool> {
-    if Lease::is_live(runtime, folder).await? {
+    if Lease::claim_on(runtime, folder).await? == Claim::Live {
         return Ok(false);
     }
     remove_folder(runtime, folder).await?;
@@ -149,13 +149,17 @@ fn local_folders(parent: &Path) -> Vec<Location> {
 
 /// The folders with no recent write. A new one's first file can arrive before its lease does.
 async fn quiet_remote_folders(runtime: &RuntimeEnv, parent: &Location) -> Result<Vec<Location>> {
-    let mut is_active = BTreeMap::<Location, bool>::new();
+    let mut last_writes = BTreeMap::<Location, SystemTime>::new();
     for object in parent.list(runtime).await? {
         let name = object.location.prefix_match(parent.path()).and_then(|mut parts| parts.next());
         if let Some(name) = name.filter(|name| name.as_ref().starts_with(NAME_PREFIX)) {
-            *is_active.entry(parent.join(name.as_ref())).or_default() |=
-                Lease::is_recent(SystemTime::from(object.last_modified));
+            let last = last_writes.entry(parent.join(name.as_ref())).or_insert(SystemTime::UNIX_EPOCH);
+            *last = SystemTime::from(object.last_modified).max(*last);
         }
     }
-    Ok(is_active.into_iter().filter_map(|(folder, active)| (!active).then_some(folder)).collect())
+    if !last_writes.is_empty() {
+        let now = parent.now(runtime).await?;
+        last_writes.retain(|_, last| !Lease::is_recent(*last, now));
+    }
+    Ok(last_writes.into_keys().collect())
 }

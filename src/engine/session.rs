@@ -42,18 +42,22 @@ pub(super) fn runtime(memory_limit: usize, tasks: usize) -> RuntimeEnvBuilder {
         .with_object_store_registry(Arc::new(Stores::default()))
         // A cached listing would hide the files added since.
         .with_object_list_cache_limit(0)
+        // These two know a file by its path, size and second, and so mistake one for another.
+        .with_metadata_cache_limit(0)
+        .with_file_statistics_cache_limit(0)
 }
 
 pub(super) fn state(
     config: SessionConfig,
     runtime: Arc<RuntimeEnv>,
     extensions: &Extensions,
+    memory_limit: usize,
 ) -> Result<SessionState> {
     let mut state = SessionStateBuilder::new()
         .with_config(config)
         .with_runtime_env(runtime)
         .with_default_features()
         .build();
-    (extensions.functions)(&mut state)?;
+    (extensions.functions)(&mut state, memory_limit)?;
     Ok(state)
 }

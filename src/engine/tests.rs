@@ -6,7 +6,8 @@ use futures::TryStreamExt;
 use super::*;
 
 async fn embedded() -> Engine {
-    let extensions = Extensions { functions: |_| Ok(()), codec: Arc::new(DefaultPhysicalExtensionCodec {}) };
+    let extensions =
+        Extensions { functions: |_, _| Ok(()), codec: Arc::new(DefaultPhysicalExtensionCodec {}) };
     Engine::start(EngineOptions { threads: Some(2), ..Default::default() }, extensions).await.unwrap()
 }
 

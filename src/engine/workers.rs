@@ -3,6 +3,7 @@
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use crate::error::{Error, Result};
+use crate::notes::Notes;
 
 /// Plans and expressions are walked recursively. Only the pages that are used take memory.
 const STACK_BYTES: usize = 256 << 20;
@@ -15,11 +16,21 @@ pub(super) struct Workers {
 
 impl Workers {
     pub(super) fn start(threads: usize) -> Result<Self> {
-        let runtime = Builder::new_multi_thread()
+        Self::build(Builder::new_multi_thread().enable_all(), threads)
+    }
+
+    /// One thread for an executor's task, which logs into `notes`. Connections live on the background runtime,
+    /// so it needs no I/O driver, nor that driver's file descriptors.
+    pub(super) fn for_task(notes: Notes) -> Result<Self> {
+        let listen = move || notes.clone().gather_thread();
+        Self::build(Builder::new_multi_thread().enable_time().on_thread_start(listen), 1)
+    }
+
+    fn build(builder: &mut Builder, threads: usize) -> Result<Self> {
+        let runtime = builder
             .worker_threads(threads)
             .thread_name("dgp-worker")
             .thread_stack_size(STACK_BYTES)
-            .enable_all()
             .build()
             .map_err(|error| {
                 Error::failed(format!("cannot start {threads} threads ({error}); lower --threads"))

@@ -1,5 +1,7 @@
 //! A version in the making, which nobody sees until it is published.
 
+use std::collections::HashSet;
+
 use super::journal::{self, Entry};
 use super::{Blob, Manifest, ModelStore};
 use crate::storage::{Lease, Location};
@@ -24,43 +26,89 @@ impl Draft {
     }
 
     /// Adds the version with one conditional put, and returns its number. With `must_be_first` it
-    /// fails if another writer has made the model meanwhile.
+    /// adds nothing if another writer has made the model meanwhile.
     pub(crate) async fn publish(
         mut self,
         manifest: &Manifest,
         fingerprint: Option<String>,
         promote: bool,
         must_be_first: bool,
-    ) -> Result<u64> {
-        let (store, json) = (&self.store, serde_json::to_vec_pretty(manifest)?);
-        // JSON has no NaN: one would be written as null, and fail here.
-        serde_json::from_slice::<Manifest>(&json)
-            .map_err(|_| Error::failed("training gave a value that is not finite; nothing was stored"))?;
-        let manifest = Blob::write(&store.runtime, &self.folder, "manifest.json", json).await?;
-        // A put that seems to fail may have landed, so from here on the files stay.
-        let lease = self.lease.take();
-        let version = journal::update(&store.runtime, &store.location, |state| {
+    ) -> Result<Option<u64>> {
+        let manifest = match self.complete(manifest).await {
+            Ok(manifest) => manifest,
+            Err(error) => {
+                self.discard().await;
+                return Err(error);
+            }
+        };
+        // A put that seems to fail may land even later, so from here on the files stay and the lease is not given up.
+        let lease = Lapsing(self.lease.take());
+        let (store, folder) = (&self.store, self.folder.name().to_string());
+        let verdict = journal::update(&store.runtime, &store.location, |state| {
+            if state.abandoned.contains(&folder) {
+                return Ok(Err(self.pruned()));
+            }
             if must_be_first && !state.versions.is_empty() {
-                return Err(store.exists_already());
+                return Ok(Ok(None));
             }
             state.last_version += 1;
-            let (version, folder) = (state.last_version, self.folder.name().to_string());
+            let version = state.last_version;
             state.versions.push(Entry {
                 version,
-                folder,
+                folder: folder.clone(),
                 manifest: manifest.clone(),
                 fingerprint: fingerprint.clone(),
             });
             if promote {
                 state.make_current(version);
             }
-            Ok(version)
+            Ok(Ok(Some(version)))
         })
-        .await;
-        if let Some(lease) = lease {
-            lease.release().await;
+        .await?;
+        lease.release().await;
+        if !matches!(verdict, Ok(Some(_))) {
+            self.discard().await;
         }
-        version
+        verdict
+    }
+
+    /// Writes the manifest, and makes sure that the lease holds and the version has all its files and no others.
+    async fn complete(&self, manifest: &Manifest) -> Result<Blob> {
+        let (runtime, json) = (&self.store.runtime, serde_json::to_vec_pretty(manifest)?);
+        // JSON has no NaN: one would be written as null, and fail here.
+        serde_json::from_slice::<Manifest>(&json)
+            .map_err(|_| Error::failed("training gave a value that is not finite; nothing was stored"))?;
+        let written = Blob::write(runtime, &self.folder, "manifest.json", json).await?;
+        if let Some(lease) = &self.lease {
+            lease.renew(runtime).await?;
+        }
+
+        let found = self.folder.list(runtime).await?;
+        let found: HashSet<_> =
+            found.into_iter().map(|object| self.folder.with_path(object.location)).collect();
+        let (experts, mut needed) = (&manifest.parts.experts, HashSet::new());
+        for blob in manifest.parts.shared.iter().chain([&written, &experts.index]) {
+            needed.insert(blob.location(&self.folder)?);
+        }
+        if needed.is_subset(&found) {
+            needed.extend(experts.locations(runtime, &self.folder).await?);
+        }
+        if !needed.is_subset(&found) {
+            return Err(self.pruned());
+        }
+        // These are from attempts that a cluster lost.
+        for stray in found.difference(&needed).filter(|file| file.name() != Lease::FILE) {
+            stray.remove(runtime).await.ok();
+        }
+        Ok(written)
+    }
+
+    fn pruned(&self) -> Error {
+        Error::failed(format!(
+            "the new version of `{}` was pruned before it was finished, as this run was paused or cut off for over \
+             5 minutes; nothing was stored, so train again",
+            self.store.name
+        ))
     }
 
     pub(crate) async fn discard(mut self) {
@@ -81,5 +129,22 @@ impl Drop for Draft {
             std::fs::remove_dir_all(folder).ok();
             self.store.remove_empty_folders();
         }
+    }
+}
+
+/// A lease that is left to run out unless it is released.
+struct Lapsing(Option<Lease>);
+
+impl Lapsing {
+    async fn release(mut self) {
+        if let Some(lease) = self.0.take() {
+            lease.release().await;
+        }
+    }
+}
+
+impl Drop for Lapsing {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Lease::let_lapse);
     }
 }

@@ -10,10 +10,11 @@ use super::blob::damaged;
 use super::manifest::check_format;
 use super::{Blob, FORMAT_VERSION};
 use crate::storage::Location;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 pub(super) const FOLDER: &str = "log";
 const MOST_ATTEMPTS: usize = 200;
+const MOST_ABANDONED: usize = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct State {
@@ -24,6 +25,9 @@ pub(crate) struct State {
     pub(crate) versions: Vec<Entry>,
     /// The versions that have been current, the present one last.
     pub(super) promotions: Vec<u64>,
+    /// The folders that pruning took from runs whose leases had lapsed. Such a run may wake, and must not publish.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) abandoned: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,6 +46,18 @@ impl State {
 
     pub(super) fn entry(&self, version: u64) -> Option<&Entry> {
         self.versions.iter().find(|entry| entry.version == version)
+    }
+
+    pub(super) fn lists(&self, folder: &str) -> bool {
+        self.versions.iter().any(|entry| entry.folder == folder)
+    }
+
+    /// Bars a folder from becoming a version, unless it is one.
+    pub(super) fn abandon(&mut self, folder: &String) {
+        if !self.lists(folder) && !self.abandoned.contains(folder) {
+            self.abandoned.insert(0, folder.clone());
+            self.abandoned.truncate(MOST_ABANDONED);
+        }
     }
 
     pub(super) fn make_current(&mut self, version: u64) {
@@ -100,9 +116,22 @@ pub(super) async fn update<T>(
             return Ok(outcome);
         }
         (state.format_version, state.writer) = (FORMAT_VERSION, uuid::Uuid::new_v4().to_string());
-        if file(model, number + 1).create(runtime, serde_json::to_vec_pretty(&state)?.into()).await? {
-            return Ok(outcome);
+        let entry = file(model, number + 1);
+        if entry.create(runtime, serde_json::to_vec_pretty(&state)?.into()).await? {
+            if number == 0 || !is_gone(runtime, &file(model, number), &before).await {
+                return Ok(outcome);
+            }
+            // The model was dropped meanwhile, and this entry would bring back versions that have no files.
+            entry.remove(runtime).await?;
         }
     }
     Err(Error::failed(format!("other writers keep changing the model {model}; try again")))
+}
+
+/// Whether `file`, which held `state`, is known to hold it no longer.
+async fn is_gone(runtime: &RuntimeEnv, file: &Location, state: &State) -> bool {
+    match file.read(runtime).await {
+        Ok(json) => !serde_json::from_slice(&json).is_ok_and(|found: State| found.writer == state.writer),
+        Err(error) => error.kind() == ErrorKind::NotFound,
+    }
 }

@@ -8,7 +8,7 @@ use super::journal::{self, State};
 use super::manifest::check_format;
 use super::{Manifest, Memo};
 use crate::error::suggestion;
-use crate::storage::{Lease, Location};
+use crate::storage::{Claim, Lease, Location};
 use crate::{Error, Result};
 
 const VERSIONS: &str = "versions";
@@ -267,26 +267,32 @@ impl ModelStore {
         Ok(removed)
     }
 
-    /// Removes the folders that are neither listed nor in the making. True if none is in the making.
+    /// Removes the folders that are neither listed nor in the making. True if nothing needs the log any more.
     async fn sweep(&self) -> Result<bool> {
-        let (mut idle, mut quiet) = (Vec::new(), true);
+        let (mut idle, mut lapsed, mut quiet) = (Vec::new(), Vec::new(), true);
         for name in subfolders(&self.runtime, &self.location.join(VERSIONS)).await? {
-            if Lease::is_live(&self.runtime, &self.version_folder(&name)).await? {
-                quiet = false;
-            } else if journal::is_version_folder(&name) {
-                idle.push(name);
+            match Lease::claim_on(&self.runtime, &self.version_folder(&name)).await? {
+                Claim::Live => quiet = false,
+                _ if !journal::is_version_folder(&name) => {}
+                Claim::Lapsed => lapsed.push(name),
+                Claim::Void => idle.push(name),
             }
         }
-        // A writer gives up its lease only after it has published, so the log is read second.
-        let state = self.state().await?;
-        for name in idle.iter().filter(|name| state.versions.iter().all(|entry| entry.folder != **name)) {
+        // A writer gives up its lease only after it has published, so the log is read second. One that is only
+        // paused races with this change for the next entry, and so either keeps its files or cannot publish.
+        let state = journal::update(&self.runtime, &self.location, |state| {
+            lapsed.iter().for_each(|name| state.abandon(name));
+            Ok(state.clone())
+        })
+        .await?;
+        for name in idle.iter().chain(&lapsed).filter(|name| !state.lists(name)) {
             self.version_folder(name).remove_all(&self.runtime).await?;
         }
         if quiet {
             self.checkpoints().remove_all(&self.runtime).await?;
         }
         self.remove_empty_folders();
-        Ok(quiet && state.versions.is_empty())
+        Ok(quiet && state.versions.is_empty() && state.abandoned.is_empty())
     }
 
     /// Removes every version. Files that dgp did not write stay.
@@ -299,9 +305,7 @@ impl ModelStore {
         let entries = journal::entries(&self.runtime, &self.location).await?;
         if self.sweep().await? {
             for (_, file) in entries {
-                object_store::ObjectStoreExt::delete(&file.store(&self.runtime)?, file.path())
-                    .await
-                    .map_err(|error| file.explain(error))?;
+                file.remove(&self.runtime).await?;
             }
             self.remove_empty_folders();
         }

@@ -1,18 +1,19 @@
 //! Joins blocks of rows to their experts by looking the experts up, so that only those are read.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, AsArray, BinaryViewArray, Int64Array, LargeBinaryArray, UInt32Array,
+    ArrayRef, AsArray, BinaryViewArray, Int64Array, LargeBinaryArray, LargeBinaryBuilder, UInt32Array,
 };
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Int64Type, SchemaBuilder, SchemaRef};
 use dgp_math::Expert;
-use dgp_math::internal::Block;
+use dgp_math::internal::{Block, Sums};
 use serde::{Deserialize, Serialize};
 
 use super::Scorer;
+use super::tally::{mark, miscounted};
 use crate::Result;
 use crate::dataflow::{Port, Step, schema_of};
 use crate::model::{Blob, ExpertReader, Method};
@@ -59,42 +60,70 @@ impl MeetExperts {
         port: &mut Port,
         reader: &mut ExpertReader,
         block_id: i64,
-        unit: usize,
-        block: Block,
+        rows: UnitRows,
     ) -> Result<()> {
-        let block: ArrayRef = Arc::new(LargeBinaryArray::from_iter_values([block.to_bytes()?]));
+        let UnitRows { unit, block, mut openings } = rows;
+        let packed = |bytes: &[u8]| Arc::new(LargeBinaryArray::from_iter_values([bytes])) as ArrayRef;
+        let block = packed(&block.to_bytes()?);
+        openings.sort_unstable();
+        let (row_ids, openings): (Vec<_>, Vec<_>) =
+            openings.into_iter().map(|(id, tally)| (id, tally as f64)).unzip();
+        let mut unsent = Sums::default();
+        unsent.add(&row_ids, &openings)?;
+
         let spans = self.level_spans();
-        let pair = |id: usize, expert: &[u8]| -> Result<Vec<ArrayRef>> {
-            let keys = [block_id].into_iter().chain(spans.iter().chain([&1]).map(|span| (id / span) as i64));
-            let mut columns: Vec<ArrayRef> =
-                keys.map(|key| Arc::new(Int64Array::from_value(key, 1)) as _).collect();
-            let mut trimmed = Vec::new();
-            if self.scorer.without_held {
-                Expert::read_all(expert)?
-                    .into_iter()
-                    .for_each(|part| part.without_held().write(&mut trimmed));
-            }
-            let expert = if self.scorer.without_held { &trimmed } else { expert };
-            columns.extend([Arc::new(LargeBinaryArray::from_iter_values([expert])) as _, Arc::clone(&block)]);
-            Ok(columns)
-        };
-        let (mut ids, mut met) = (self.experts_of(unit), false);
-        let first = ids.start;
+        // `covered` ends with the expert. The ids before it in the range have no rows, and count as met.
+        let mut pair =
+            |covered: RangeInclusive<usize>, expert: &[u8], block: &ArrayRef| -> Result<Vec<ArrayRef>> {
+                let id = *covered.end();
+                let keys =
+                    [block_id].into_iter().chain(spans.iter().chain([&1]).map(|span| (id / span) as i64));
+                let mut columns: Vec<ArrayRef> =
+                    keys.map(|key| Arc::new(Int64Array::from_value(key, 1)) as _).collect();
+                let mut trimmed = Vec::new();
+                if self.scorer.without_held {
+                    Expert::read_all(expert)?
+                        .into_iter()
+                        .for_each(|part| part.without_held().write(&mut trimmed));
+                }
+                columns.extend([
+                    packed(if self.scorer.without_held { &trimmed } else { expert }),
+                    Arc::clone(block),
+                    packed(&std::mem::take(&mut unsent).to_bytes()),
+                    Arc::new(Int64Array::from_value(covered.map(mark).sum(), 1)),
+                ]);
+                Ok(columns)
+            };
+        let mut ids = self.experts_of(unit);
+        let Range { start: mut next, end } = ids;
         while let Some(experts) = reader.next(&mut ids).await? {
             for row in 0..experts.num_rows() {
                 let id = experts.column(0).as_primitive::<Int64Type>().value(row) as usize;
-                port.emit(pair(id, experts.column(1).as_binary::<i64>().value(row))?).await?;
-                met = true;
+                port.emit(pair(next.min(id)..=id, experts.column(1).as_binary::<i64>().value(row), &block)?)
+                    .await?;
+                next = id + 1;
             }
         }
-        // A cell that no row was offered to knows only the prior, and FITC has no rows of its own.
-        if !met && matches!(self.scorer.parts.method, Method::Local | Method::Fitc) {
+        if next < end {
+            // A cell that no row was offered to knows only the prior, and FITC has no rows of its own. A missing
+            // member of a committee has no say, so it gets no rows to score.
+            let has_a_say = matches!(self.scorer.parts.method, Method::Local | Method::Fitc);
+            let block = if has_a_say { block } else { packed(&Block::default().to_bytes()?) };
             let mut empty = Vec::new();
             Expert::default().write(&mut empty);
-            port.emit(pair(first, &empty)?).await?;
+            port.emit(pair(next..=end - 1, &empty, &block)?).await?;
         }
         Ok(())
     }
+}
+
+/// A block in the making.
+#[derive(Default)]
+struct UnitRows {
+    unit: usize,
+    block: Block,
+    /// Each row's id, and what it brings to its tally.
+    openings: Vec<(i64, i64)>,
 }
 
 impl Step for MeetExperts {
@@ -107,6 +136,8 @@ impl Step for MeetExperts {
             ("expert_id", DataType::Int64),
             ("expert", DataType::LargeBinary),
             ("block", DataType::LargeBinary),
+            ("openings", DataType::LargeBinary),
+            ("marks", DataType::Int64),
         ];
         schema_of(keys.iter().map(|key| (key.as_str(), DataType::Int64)).chain(values))
     }
@@ -123,28 +154,27 @@ impl Step for MeetExperts {
         let mut reader =
             ExpertReader::open(Arc::clone(&port.runtime), &self.scorer.folder, &self.scorer.parts.experts)
                 .await?;
-        let (mut open, mut block_id) = (None::<(usize, Block)>, 0);
+        let (mut open, mut block_id) = (None::<UnitRows>, 0);
         while let Some(batch) = port.next().await? {
-            let [units, ids] = [1, 2].map(|column| batch.column(column).as_primitive::<Int64Type>());
+            let [units, ids, openings] =
+                ["unit", "row_id", "opening"].map(|name| batch[name].as_primitive::<Int64Type>());
             let (points, weights) =
-                (batch.column(3).as_binary::<i32>(), batch.column(4).as_primitive::<Float64Type>());
+                (batch["point"].as_binary::<i32>(), batch["weight"].as_primitive::<Float64Type>());
             for row in 0..batch.num_rows() {
                 let unit = units.value(row) as usize;
-                if let Some((unit, block)) =
-                    open.take_if(|(open, block)| *open != unit || block.ids.len() == self.scorer.block_rows())
+                if let Some(full) =
+                    open.take_if(|open| open.unit != unit || open.block.ids.len() == self.scorer.block_rows())
                 {
-                    self.meet(port, &mut reader, block_id, unit, block).await?;
+                    self.meet(port, &mut reader, block_id, full).await?;
                     block_id += 1;
                 }
-                open.get_or_insert((unit, Block::default())).1.push(
-                    ids.value(row),
-                    points.value(row),
-                    weights.value(row),
-                )?;
+                let rows = open.get_or_insert_with(|| UnitRows { unit, ..Default::default() });
+                rows.block.push(ids.value(row), points.value(row), weights.value(row))?;
+                rows.openings.push((ids.value(row), openings.value(row)));
             }
         }
         match open {
-            Some((unit, block)) => self.meet(port, &mut reader, block_id, unit, block).await,
+            Some(last) => self.meet(port, &mut reader, block_id, last).await,
             None => Ok(()),
         }
     }
@@ -199,7 +229,7 @@ impl Step for Attach {
     }
 }
 
-/// Unnests the lists of `gp_rows`.
+/// Splits each block's sums by row, and gives each row its part of the tally.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Flatten {}
 
@@ -207,13 +237,34 @@ impl Step for Flatten {
     const NAME: &str = "Flatten";
 
     fn schema(&self, _: &SchemaRef) -> SchemaRef {
-        schema_of([("row_id", DataType::Int64), ("sums", DataType::LargeBinary)])
+        schema_of([("row_id", DataType::Int64), ("sums", DataType::LargeBinary), ("tally", DataType::Int64)])
     }
 
     async fn run(&self, port: &mut Port) -> Result<()> {
         while let Some(batch) = port.next().await? {
-            for rows in batch.column(0).as_list::<i32>().iter().flatten().collect::<Vec<_>>() {
-                port.emit(rows.as_struct().columns().to_vec()).await?;
+            for block in 0..batch.num_rows() {
+                let read = |name: &str| Sums::from_bytes(batch[name].as_binary::<i64>().value(block));
+                let (sums, openings) = (read("sums")?, read("openings")?);
+                // An aggregate that is short of memory may pass a block on in pieces, and only one has the openings.
+                let (is_scored, is_opened) = (!sums.ids().is_empty(), !openings.ids().is_empty());
+                let ids = if is_scored { sums.ids() } else { openings.ids() };
+                if is_opened && openings.ids() != ids {
+                    return Err(miscounted());
+                }
+                let (mut split, mut packed) = (LargeBinaryBuilder::new(), Vec::new());
+                for row in 0..ids.len() {
+                    packed.clear();
+                    sums.write_rows(if is_scored { row..row + 1 } else { 0..0 }, &mut packed);
+                    split.append_value(&packed);
+                }
+                let marks = batch["marks"].as_primitive::<Int64Type>().value(block);
+                let openings = openings.values().chain(std::iter::repeat(0.0)).take(ids.len());
+                port.emit(vec![
+                    Arc::new(Int64Array::from(ids.to_vec())),
+                    Arc::new(split.finish()),
+                    Arc::new(Int64Array::from_iter_values(openings.map(|opening| opening as i64 + marks))),
+                ])
+                .await?;
             }
         }
         Ok(())

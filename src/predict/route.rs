@@ -9,7 +9,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use dgp_math::internal::Router;
 use serde::{Deserialize, Serialize};
 
-use super::Scorer;
+use super::{Scorer, tally};
 use crate::Result;
 use crate::dataflow::{Lanes, Port, Step, schema_of};
 use crate::model::{Blob, Memo, Method};
@@ -21,6 +21,15 @@ const NEIGHBOURS: usize = 4;
 pub(crate) async fn load_router(runtime: &RuntimeEnv, folder: &Location, blob: &Blob) -> Result<Arc<Router>> {
     static ROUTERS: Memo<Router> = Memo::new();
     ROUTERS.get(folder, blob, async { Ok(Router::from_bytes(&blob.read(runtime, folder).await?)?) }).await
+}
+
+/// One row on its way to one unit.
+struct Routed {
+    row: u32,
+    unit: usize,
+    weight: f64,
+    /// The start of the row's tally on its first copy, and 0 on the others.
+    opening: i64,
 }
 
 /// Copies each row once for each unit of work that needs it. For `local` a unit is one of the row's
@@ -43,6 +52,7 @@ impl Step for RouteRows {
             ("row_id", Int64),
             ("point", Binary),
             ("weight", Float64),
+            ("opening", Int64),
         ])
     }
 
@@ -61,30 +71,37 @@ impl Step for RouteRows {
         };
         // In a large model a lane takes runs of neighbouring experts, and so opens few of the files.
         let run = (parts.experts.count / (4096 * self.lanes.count())).clamp(1, parts.experts.per_file.max(1));
+        let of_all_experts = tally::opening(0..parts.experts.count);
         while let Some(batch) = port.next().await? {
             let ids = batch.column(0).as_primitive::<Int64Type>();
-            let mut copies: Vec<(usize, usize, f64)> = Vec::new();
+            let mut copies = Vec::new();
             for (row, point) in batch.column(1).as_binary::<i32>().iter().flatten().enumerate() {
-                match &router {
-                    Some(router) => copies.extend(
-                        router.weigh(point, NEIGHBOURS).into_iter().map(|(cell, weight)| (row, cell, weight)),
-                    ),
+                let (first, to) =
+                    (copies.len(), |(unit, weight)| Routed { row: row as u32, unit, weight, opening: 0 });
+                let opening = match &router {
+                    Some(router) => {
+                        copies.extend(router.weigh(point, NEIGHBOURS).into_iter().map(to));
+                        tally::opening(copies[first..].iter().map(|copy| copy.unit))
+                    }
                     None => {
                         let block = (ids.value(row) as u64 & super::spool::POSITION) as usize
                             / self.scorer.block_rows();
-                        copies.extend((0..self.slices).map(|slice| (row, block * self.slices + slice, 1.0)));
+                        copies.extend((0..self.slices).map(|slice| to((block * self.slices + slice, 1.0))));
+                        of_all_experts
                     }
-                }
+                };
+                copies[first].opening = opening;
             }
             for copies in copies.chunks(8192) {
-                let rows = UInt32Array::from_iter_values(copies.iter().map(|copy| copy.0 as u32));
+                let rows = UInt32Array::from_iter_values(copies.iter().map(|copy| copy.row));
                 let lane = |unit: usize| self.lanes.token(if router.is_some() { unit / run } else { unit });
                 port.emit(vec![
-                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| lane(copy.1)))),
-                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| copy.1 as i64))),
+                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| lane(copy.unit)))),
+                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| copy.unit as i64))),
                     take(ids, &rows, None)?,
                     take(batch.column(1), &rows, None)?,
-                    Arc::new(Float64Array::from_iter_values(copies.iter().map(|copy| copy.2))),
+                    Arc::new(Float64Array::from_iter_values(copies.iter().map(|copy| copy.weight))),
+                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| copy.opening))),
                 ])
                 .await?;
             }

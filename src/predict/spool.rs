@@ -10,8 +10,8 @@ use dgp_math::internal::Combined;
 use serde::{Deserialize, Serialize};
 
 use super::points_schema;
+use super::tally::miscounted;
 use crate::dataflow::{BatchWriter, Port, Step, StoredSchema, read_batch_file};
-use crate::engine::mixed_attempts;
 use crate::features::Encoder;
 use crate::model::Interval;
 use crate::storage::Location;
@@ -175,10 +175,15 @@ impl Step for RejoinRows {
                 port.emit([rows.columns(), &added].concat()).await?;
             }
         }
-        if let Some(spooled) = &mut spooled
-            && spooled.refill(port, &self.reading.folder).await?
-        {
-            return Err(mixed_attempts());
+        let has_rows_left = match &mut spooled {
+            Some(spooled) => spooled.refill(port, &self.reading.folder).await?,
+            None => match self.reading.folder.list(&port.runtime).await {
+                Err(error) if error.kind() == ErrorKind::NotFound => false,
+                files => !files?.is_empty(),
+            },
+        };
+        if has_rows_left {
+            return Err(miscounted());
         }
         if self.reading.target.is_some() && without_target > 0 {
             log::warn!(
@@ -219,10 +224,10 @@ impl Spooled {
     /// The rows for some of the first `ids`, which must be the very next ones.
     async fn take(&mut self, port: &mut Port, folder: &Location, ids: &[i64]) -> Result<RecordBatch> {
         self.refill(port, folder).await?;
-        let batch = self.batches.pop_front().ok_or_else(mixed_attempts)?;
+        let batch = self.batches.pop_front().ok_or_else(miscounted)?;
         let count = batch.num_rows().min(ids.len());
         if (ids[0], ids[count - 1]) != (self.next_id, self.next_id + count as i64 - 1) {
-            return Err(mixed_attempts());
+            return Err(miscounted());
         }
         self.next_id += count as i64;
         if count < batch.num_rows() {

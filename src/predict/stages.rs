@@ -1,11 +1,12 @@
 //! From points to predictions: route, meet the experts, sum up the tree, combine at the root.
 
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::{ident, lit};
 use dgp_math::internal::LARGE_ROWS;
 use serde::{Deserialize, Serialize};
 
-use super::{Attach, Flatten, MeetExperts, RouteRows};
+use super::{Attach, CheckTallies, Flatten, MeetExperts, RouteRows};
 use crate::Result;
 use crate::dataflow::{Call, Flow, Lanes, bytes_literal, gp_scalar, schema_of};
 use crate::model::{Method, Parts};
@@ -59,7 +60,7 @@ impl Scorer {
         .step(meet)?;
         let attach = |names: &[&str]| Attach::new(&self.folder, names, &self.parts.shared);
         let [expert_id, expert, block] = ["expert_id", "expert", "block"].map(ident);
-        let mut call = match method {
+        let mut sums = match method {
             Method::Grbcm => {
                 flow = flow.step(attach(&["shared"]).keeping_order(&keys))?;
                 Call::gp("sums", "gp_grbcm", vec![expert_id, expert, ident("shared"), block, kernel.clone()])
@@ -76,13 +77,20 @@ impl Scorer {
         };
         // A block's sums are large, so the tree's levels stream within a partition. Only rows are shuffled.
         while !keys.is_empty() {
-            flow = flow.group_locally(&keys, call)?;
-            call = Call::gp("sums", "gp_sum", vec![flow.last()]);
+            let openings = Call::gp("openings", "gp_sum", vec![flow.result("openings")]);
+            let marks = Call::new("marks", sum_udaf(), vec![flow.result("marks")]);
+            flow = flow.group_locally(&keys, &[sums, openings, marks])?;
+            sums = Call::gp("sums", "gp_sum", vec![flow.result("sums")]);
             keys.pop();
         }
-        let rows = gp_scalar("gp_rows", vec![flow.last()]);
-        (flow.select(&[("rows", rows)])?.step(Flatten {})?.shuffle(&["row_id"])?.sort(&["row_id"])?)
-            .group_sorted(&["row_id"], Call::gp("sums", "gp_sum", vec![ident("sums")]))?
+        let blocks = ["sums", "openings", "marks"].map(|name| (name, flow.result(name)));
+        let by_row = [
+            Call::gp("sums", "gp_sum", vec![ident("sums")]),
+            Call::new("tally", sum_udaf(), vec![ident("tally")]),
+        ];
+        (flow.select(&blocks)?.step(Flatten {})?.shuffle(&["row_id"])?.sort(&["row_id"])?)
+            .group_sorted(&["row_id"], &by_row)?
+            .step(CheckTallies {})?
             .select(&[
                 ("row_id", ident("row_id")),
                 ("prediction", gp_scalar("gp_combine", vec![ident("sums"), kernel, rule])),

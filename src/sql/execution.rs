@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::plan::scan_batches;
 use super::statement::{Kind, Sql};
 use super::{Session, Statement};
-use crate::engine::{MAX_ATTEMPTS, Restartable, Scratch, is_lost_output};
+use crate::engine::{MAX_ATTEMPTS, Restartable, Scratch};
 use crate::files::{ColumnHints, Output, ReadOptions, Source, SourceFile, name_damaged_input};
 use crate::model::{ModelStore, State};
 use crate::predict::{ScoringRoom, scoring_config};
@@ -219,7 +219,7 @@ impl<'a> Execution<'a> {
             state.config_mut().set_extension(Arc::new(Restartable));
             match output.write(self.start_in(&state, &plan).await?, &options, session.engine.runtime()).await
             {
-                Err(error) if is_lost_output(&error) && attempts < MAX_ATTEMPTS => {
+                Err(error) if error.is_lost() && attempts < MAX_ATTEMPTS => {
                     log::warn!("{error}; running the job again");
                     attempts += 1;
                 }

@@ -85,14 +85,9 @@ impl Execution<'_> {
         query: Sql,
     ) -> Result<Reply> {
         let (session, (store, state)) = (self.session, self.writable(name).await?);
-        match if_exists {
-            IfExists::Fail if !state.versions.is_empty() => return Err(store.exists_already()),
-            IfExists::Skip if !state.versions.is_empty() => {
-                log::info!("the model `{}` exists already, so it is not trained", store.name);
-                self.effects.skipped = true;
-                return Ok(Reply::Done(None));
-            }
-            _ => {}
+        let must_be_first = matches!(if_exists, IfExists::Fail | IfExists::Skip);
+        if must_be_first && !state.versions.is_empty() {
+            return self.leave_existing(&store, if_exists);
         }
         let mut start = None;
         if let Some(file) = &options.hyperparameters {
@@ -137,11 +132,10 @@ impl Execution<'_> {
             Flow::new(planning.create_physical_plan(&plan).await?, planning.config().target_partitions());
         let runner =
             Runner::new(session.engine.clone(), planning.config().clone(), self.scratch.location().clone());
-        let must_be_first = if_exists == IfExists::Fail;
-        let (version, manifest) =
-            Job { runner: &runner, store: &store, options, start, inputs, fingerprint, must_be_first }
-                .run(table)
-                .await?;
+        let job = Job { runner: &runner, store: &store, options, start, inputs, fingerprint, must_be_first };
+        let Some((version, manifest)) = job.run(table).await? else {
+            return self.leave_existing(&store, if_exists);
+        };
         let reference = format!("{}@{version}", store.name);
         let (parts, rows) = (&manifest.parts, manifest.profile.rows);
         log::info!(
@@ -155,6 +149,16 @@ impl Execution<'_> {
         self.effects.versions_promoted.extend(options.promote.then(|| reference.clone()));
         self.effects.versions_written.push(reference);
         Ok(Reply::Done(Some(rows)))
+    }
+
+    /// Ends a `CREATE MODEL` that may not add a version.
+    fn leave_existing(&mut self, store: &ModelStore, if_exists: IfExists) -> Result<Reply> {
+        if if_exists == IfExists::Fail {
+            return Err(store.exists_already());
+        }
+        log::info!("the model `{}` exists already, so it is left as it is", store.name);
+        self.effects.skipped = true;
+        Ok(Reply::Done(None))
     }
 
     async fn make_current(

@@ -17,7 +17,7 @@ use tokio::runtime::Handle;
 use super::execution::Execution;
 use super::statement::Sql;
 use super::{Access, Effects, Reply, Script, Statement};
-use crate::engine::{Engine, EngineOptions};
+use crate::engine::{Engine, EngineOptions, unless_files_change};
 use crate::extensions::extensions;
 use crate::files::{ReadOptions, WriteOptions};
 use crate::model::Warehouse;
@@ -213,7 +213,8 @@ impl Session {
         let mut output = RecordBatchReceiverStream::builder(plan.schema(), 2);
         let (sender, context) = (output.tx(), state.task_ctx());
         let forward = async move {
-            let mut rows = execute_stream(plan, context)?;
+            let (runtime, rows) = (context.runtime_env(), execute_stream(Arc::clone(&plan), context));
+            let mut rows = unless_files_change(&plan, runtime, rows);
             while let Some(batch) = rows.try_next().await?
                 && sender.send(Ok(batch)).await.is_ok()
             {}

@@ -1,18 +1,18 @@
 //! Connecting to a bucket with the credentials in this process's environment.
 //!
 //! Given none, object_store asks the cloud's instance metadata service. Each check here mirrors its
-//! order of providers, so that this only happens on request.
+//! order of providers, so that this only happens on request, and the transport refuses what they miss.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
-use object_store::client::SpawnedReqwestConnector;
-use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
-use object_store::{BackoffConfig, ObjectStore, RetryConfig};
+use object_store::gcp::{GcpCredential, GoogleCloudStorageBuilder, GoogleConfigKey};
+use object_store::{ObjectStore, StaticCredentialProvider};
 use url::Url;
 
+use super::transport::{Connector, retries};
 use crate::error::{Error, ErrorKind, Result};
 
 const METADATA_OPT_IN: &str = "DGP_INSTANCE_CREDENTIALS";
@@ -20,16 +20,17 @@ const METADATA_OPT_IN: &str = "DGP_INSTANCE_CREDENTIALS";
 /// A client of the bucket at `url`. It sends nothing yet.
 pub(super) fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
     let bucket = url.host_str().unwrap_or_default();
-    let connector = SpawnedReqwestConnector::new(super::background().clone());
-    let require = |found: bool, remedy: &str| {
-        if found || is_true(std::env::var(METADATA_OPT_IN).ok()) {
-            return Ok(());
-        }
+    let may_ask_machine = is_true(std::env::var(METADATA_OPT_IN).ok());
+    let refusal = |remedy: &str| {
         let message = format!(
             "no credentials for {url}: set {remedy}, or {METADATA_OPT_IN}=true to use this cloud machine's own identity"
         );
-        Err(Error::new(ErrorKind::Denied, message))
+        Error::new(ErrorKind::Denied, message)
     };
+    let require =
+        |found: bool, remedy: &str| if found || may_ask_machine { Ok(()) } else { Err(refusal(remedy)) };
+    let connector =
+        Connector::new(url.to_string(), (!may_ask_machine).then(|| refusal("the store's variables")));
     let misconfigured =
         |error| Error::input(format!("the environment's settings for {url} are wrong: {error}"));
 
@@ -48,14 +49,29 @@ pub(super) fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
                 s3_has_credentials(&builder),
                 "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_SKIP_SIGNATURE=true for a public bucket",
             )?;
-            build!(with_s3_endpoint(builder)?.with_bucket_name(bucket))
+            let keys = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint];
+            let endpoint = keys.iter().find_map(|key| builder.get_config_value(key));
+            let is_http = consents_to_http(endpoint, "AWS_ENDPOINT_URL", "AWS_ALLOW_HTTP")?;
+            build!(if is_http { builder.with_allow_http(true) } else { builder }.with_bucket_name(bucket))
         }
         "gs" => {
-            let builder = GoogleCloudStorageBuilder::from_env().with_bucket_name(bucket);
-            require(
-                google_has_credentials(&builder) || has_gcloud_login(),
-                "GOOGLE_APPLICATION_CREDENTIALS, or GOOGLE_SKIP_SIGNATURE=true for a public bucket",
+            let mut builder = GoogleCloudStorageBuilder::from_env().with_bucket_name(bucket);
+            consents_to_http(
+                builder.get_config_value(&GoogleConfigKey::BaseUrl),
+                "GOOGLE_BASE_URL",
+                "GOOGLE_ALLOW_HTTP",
             )?;
+            match google_has_credentials(&builder) {
+                // object_store signs writes even so, with a token of the machine's.
+                Ok(false) | Err(_) if is_true(builder.get_config_value(&GoogleConfigKey::SkipSignature)) => {
+                    let nobody = StaticCredentialProvider::new(GcpCredential { bearer: String::new() });
+                    builder = builder.with_credentials(Arc::new(nobody));
+                }
+                found => require(
+                    found?,
+                    "GOOGLE_APPLICATION_CREDENTIALS, or GOOGLE_SKIP_SIGNATURE=true for a public bucket",
+                )?,
+            }
             build!(builder)
         }
         "az" => {
@@ -64,38 +80,25 @@ pub(super) fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
                 azure_has_credentials(&builder),
                 "AZURE_STORAGE_ACCOUNT_NAME and AZURE_STORAGE_ACCOUNT_KEY",
             )?;
-            build!(builder)
+            let endpoint = builder.get_config_value(&AzureConfigKey::Endpoint);
+            let is_http = consents_to_http(endpoint, "AZURE_STORAGE_ENDPOINT", "AZURE_ALLOW_HTTP")?;
+            build!(if is_http { builder.with_allow_http(true) } else { builder })
         }
         scheme => return Err(Error::input(format!("{scheme}:// URLs are not supported"))),
     })
 }
 
-/// Rides out a burst of 500 and 503 replies, and gives up on a dead store within a minute or so.
-fn retries() -> RetryConfig {
-    let backoff = BackoffConfig {
-        init_backoff: Duration::from_millis(100),
-        max_backoff: Duration::from_secs(5),
-        base: 3.0,
-    };
-    RetryConfig { backoff, max_retries: 10, retry_timeout: Duration::from_secs(45) }
-}
-
-/// Checks a custom endpoint, on which object_store would panic, and takes `http://` in it as consent to HTTP.
-fn with_s3_endpoint(builder: AmazonS3Builder) -> Result<AmazonS3Builder> {
-    let keys = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint];
-    let Some(endpoint) = keys.iter().find_map(|key| builder.get_config_value(key)) else {
-        return Ok(builder);
-    };
+/// Checks a custom endpoint, on which object_store would panic. `http://` in it is consent to HTTP, unless the
+/// variable `choice` has the last word.
+fn consents_to_http(endpoint: Option<String>, variable: &str, choice: &str) -> Result<bool> {
+    let Some(endpoint) = endpoint else { return Ok(false) };
     let is_plain = endpoint.parse::<http::Uri>().is_ok() && !endpoint.contains('@');
     match Url::parse(&endpoint).as_ref().map(Url::scheme) {
-        Ok("https") if is_plain => Ok(builder),
-        Ok("http") if is_plain && std::env::var_os("AWS_ALLOW_HTTP").is_none() => {
-            Ok(builder.with_allow_http(true))
-        }
-        Ok("http") if is_plain => Ok(builder),
-        _ => {
-            Err(Error::input("AWS_ENDPOINT_URL must be a URL such as https://HOST:PORT, without credentials"))
-        }
+        Ok("https") if is_plain => Ok(false),
+        Ok("http") if is_plain => Ok(std::env::var_os(choice).is_none()),
+        _ => Err(Error::input(format!(
+            "{variable} must be a URL such as https://HOST:PORT, without credentials"
+        ))),
     }
 }
 
@@ -107,17 +110,37 @@ fn s3_has_credentials(builder: &AmazonS3Builder) -> bool {
         || is_true(builder.get_config_value(&SkipSignature))
 }
 
-fn google_has_credentials(builder: &GoogleCloudStorageBuilder) -> bool {
+/// Fails on a credentials file of a kind that object_store cannot use.
+fn google_has_credentials(builder: &GoogleCloudStorageBuilder) -> Result<bool> {
     use GoogleConfigKey::*;
-    [ServiceAccount, ServiceAccountKey, ApplicationCredentials]
-        .iter()
-        .any(|key| builder.get_config_value(key).is_some())
-        || is_true(builder.get_config_value(&SkipSignature))
+    if [ServiceAccount, ServiceAccountKey].iter().any(|key| builder.get_config_value(key).is_some()) {
+        return Ok(true);
+    }
+    let Some(file) =
+        builder.get_config_value(&ApplicationCredentials).map(PathBuf::from).or_else(gcloud_login)
+    else {
+        return Ok(false);
+    };
+    let unusable = |why: String| {
+        let remedy = "set GOOGLE_APPLICATION_CREDENTIALS to a service account's key";
+        Error::new(
+            ErrorKind::Denied,
+            format!("cannot use the credentials in {}: {why}; {remedy}", file.display()),
+        )
+    };
+    let json = std::fs::read(&file).map_err(|error| unusable(error.to_string()))?;
+    let content: serde_json::Value = serde_json::from_slice(&json).unwrap_or_default();
+    match content["type"].as_str() {
+        Some("service_account" | "authorized_user") => Ok(true),
+        Some(kind) => Err(unusable(format!("their type `{kind}` is not supported"))),
+        None => Err(unusable("it is not JSON with a `type`".to_owned())),
+    }
 }
 
-fn has_gcloud_login() -> bool {
-    let file = ".config/gcloud/application_default_credentials.json";
-    std::env::var_os("HOME").is_some_and(|home| std::path::Path::new(&home).join(file).exists())
+fn gcloud_login() -> Option<PathBuf> {
+    let file =
+        Path::new(&std::env::var_os("HOME")?).join(".config/gcloud/application_default_credentials.json");
+    file.exists().then_some(file)
 }
 
 fn azure_has_credentials(builder: &MicrosoftAzureBuilder) -> bool {
@@ -143,10 +166,6 @@ mod tests {
         let s3 = AmazonS3Builder::new().with_access_key_id("id");
         assert!(!s3_has_credentials(&s3));
         assert!(s3_has_credentials(&s3.with_secret_access_key("secret")));
-
-        let google = GoogleCloudStorageBuilder::new();
-        assert!(!google_has_credentials(&google));
-        assert!(google_has_credentials(&google.with_service_account_path("key.json")));
 
         let azure =
             MicrosoftAzureBuilder::new().with_account("account").with_client_id("id").with_tenant_id("id");

@@ -3,15 +3,14 @@
 use std::io;
 
 use super::Location;
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, causes};
 
 impl Location {
     /// Turns the store's error about this location into one that names it and the remedy.
     pub(crate) fn explain(&self, error: object_store::Error) -> Error {
         match cause::<Error>(&error) {
-            Some(explained) => explained.clone(),
             None if self.is_local() => self.explain_local(&error),
-            None => self.explain_remote(&error),
+            _ => self.explain_remote(&error),
         }
     }
 
@@ -43,6 +42,9 @@ impl Location {
     /// A server's reply can repeat the signed request, token included, so only its error code is passed on.
     pub(super) fn explain_remote(&self, error: &object_store::Error) -> Error {
         use object_store::Error::*;
+        if let Some(explained) = cause::<Error>(error) {
+            return explained.clone();
+        }
         let text = error.to_string();
         let code = between(&text, "<Code>", "</Code>");
         let status = between(&text, "status code: ", ":");
@@ -86,13 +88,7 @@ impl Location {
     }
 }
 
-type Cause = dyn std::error::Error + 'static;
-
-fn causes(error: &Cause) -> impl Iterator<Item = &Cause> {
-    std::iter::successors(Some(error), |error| (*error).source())
-}
-
-fn cause<T: std::error::Error + 'static>(error: &Cause) -> Option<&T> {
+fn cause<T: std::error::Error + 'static>(error: &object_store::Error) -> Option<&T> {
     causes(error).find_map(|cause| cause.downcast_ref())
 }
 

@@ -41,6 +41,11 @@ impl Location {
         }
     }
 
+    /// The location of `path` in one of DataFusion's stores.
+    pub(crate) fn in_store(store: ObjectStoreUrl, path: Path) -> Self {
+        Self { store, path }
+    }
+
     /// The location of a local path, which need not exist.
     pub(crate) fn local(path: &std::path::Path) -> Result<Self> {
         if path.as_os_str().is_empty() {
@@ -128,7 +133,7 @@ impl Location {
         self.store == folder.store && self.path.prefix_matches(&folder.path)
     }
 
-    pub(super) fn is_local(&self) -> bool {
+    pub(crate) fn is_local(&self) -> bool {
         self.store.as_str().starts_with("file:")
     }
 }

@@ -8,6 +8,7 @@ mod objects;
 mod registry;
 mod remote;
 mod shared_disk;
+mod transport;
 
 use std::sync::LazyLock;
 
@@ -15,7 +16,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 
 use crate::notes::Notes;
 use crate::{Error, Result};
-pub(crate) use lease::Lease;
+pub(crate) use lease::{Claim, Lease};
 pub(crate) use location::Location;
 pub(crate) use registry::Stores;
 pub(crate) use shared_disk::SharedDisk;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use datafusion::execution::runtime_env::RuntimeEnv;
@@ -9,7 +10,10 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 
 use super::Location;
-use crate::error::{Error, Result};
+use super::transport::RETRY_TIME;
+use crate::error::{Error, ErrorKind, Result};
+
+const COLLISION_PAUSE: Duration = Duration::from_millis(200);
 
 impl Location {
     pub(crate) fn store(&self, runtime: &RuntimeEnv) -> Result<Arc<dyn ObjectStore>> {
@@ -28,13 +32,50 @@ impl Location {
     }
 
     /// Writes the object unless it exists, and says whether it did. Rival writers must write different bytes.
+    ///
+    /// A request that seems to fail may have landed, and its repeat then collides with it. So after any failure
+    /// the object itself says who won.
     pub(crate) async fn create(&self, runtime: &RuntimeEnv, bytes: Bytes) -> Result<bool> {
-        match self.store(runtime)?.put_opts(self.path(), bytes.clone().into(), PutMode::Create.into()).await {
-            Ok(_) => Ok(true),
-            // When the reply to a request is lost, its retry collides with the object that it wrote itself.
-            Err(object_store::Error::AlreadyExists { .. }) => {
-                Ok(!self.is_local() && self.read(runtime).await.is_ok_and(|stored| stored == bytes))
+        let (store, start) = (self.store(runtime)?, Instant::now());
+        loop {
+            let put = store.put_opts(self.path(), bytes.clone().into(), PutMode::Create.into()).await;
+            let Err(error) = put else { return Ok(true) };
+            let collided = matches!(error, object_store::Error::AlreadyExists { .. });
+            match self.read(runtime).await {
+                Ok(stored) => return Ok(stored == bytes),
+                // The rival's request was still under way, and may yet fail.
+                Err(absent)
+                    if absent.kind() == ErrorKind::NotFound && collided && start.elapsed() < RETRY_TIME =>
+                {
+                    tokio::time::sleep(COLLISION_PAUSE).await;
+                }
+                Err(unread) if unread.kind() != ErrorKind::NotFound && (collided || !self.is_local()) => {
+                    let cause = if collided { unread } else { self.explain(error) };
+                    return Err(cause
+                        .context("the change may or may not have been made, so look before repeating it"));
+                }
+                Err(_) => return Err(self.explain(error)),
             }
+        }
+    }
+
+    /// The time by the store's clock, which stamps its objects. It writes in this folder for a moment.
+    pub(crate) async fn now(&self, runtime: &RuntimeEnv) -> Result<SystemTime> {
+        if let Some(folder) = self.local_path() {
+            let stamp = tempfile::tempfile_in(folder).and_then(|file| file.metadata()?.modified());
+            return stamp.map_err(|error| self.explain_io(&error));
+        }
+        let probe = self.join(&format!("_clock-{}", uuid::Uuid::new_v4().simple()));
+        probe.write(runtime, Bytes::new()).await?;
+        let stamp = self.store(runtime)?.head(probe.path()).await;
+        probe.remove(runtime).await?;
+        Ok(stamp.map_err(|error| probe.explain(error))?.last_modified.into())
+    }
+
+    /// Removes the object. A missing one is no error.
+    pub(crate) async fn remove(&self, runtime: &RuntimeEnv) -> Result<()> {
+        match self.store(runtime)?.delete(self.path()).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
             Err(error) => Err(self.explain(error)),
         }
     }
@@ -74,7 +115,6 @@ impl Location {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ErrorKind;
 
     #[tokio::test]
     async fn objects_with_odd_names_are_created_once_listed_and_removed() {

@@ -38,7 +38,7 @@ pub(crate) struct Job<'a> {
     pub(crate) start: Option<OwnUnits>,
     pub(crate) inputs: Vec<SourceFile>,
     pub(crate) fingerprint: Option<String>,
-    /// Whether to fail if the model has a version by the time this one is done.
+    /// Whether to store nothing if the model has a version by the time this one is done.
     pub(crate) must_be_first: bool,
 }
 
@@ -109,8 +109,8 @@ pub(crate) async fn read_hyperparameters(
 }
 
 impl Job<'_> {
-    /// Trains on `table`, whose first column is the target, and returns the new version.
-    pub(crate) async fn run(self, table: Flow) -> Result<(u64, Manifest)> {
+    /// Trains on `table`, whose first column is the target, and returns the new version, if it was stored.
+    pub(crate) async fn run(self, table: Flow) -> Result<Option<(u64, Manifest)>> {
         let (runner, options, progress) = (self.runner, self.options, Progress::new());
         progress.phase(0, "reading the table");
         let table = BatchFiles::write(runner, table).await?;
@@ -178,7 +178,7 @@ impl Job<'_> {
         let version = draft.publish(&manifest, self.fingerprint, options.promote, self.must_be_first).await?;
         Checkpoint::remove(runner.runtime(), &checkpoint_file).await;
         self.store.remove_empty_folders();
-        Ok((version, manifest))
+        Ok(version.map(|version| (version, manifest)))
     }
 }
 

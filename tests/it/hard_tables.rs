@@ -133,3 +133,46 @@ fn experts_too_many_to_keep_in_memory_give_the_same_fit() {
     assert!(loaded.len() > 2 && column(&loaded, "rows").iter().all(|&rows| rows == 30_000.0));
     assert_eq!(loaded, read);
 }
+
+#[test]
+fn one_wrong_row_in_a_noiseless_wave_leaves_the_other_predictions_right() {
+    let workspace = Workspace::new();
+    for (wrong_row, error) in [(7, 1.0), (1500, 1.0), (2222, 30.0)] {
+        let table = format!(
+            "SELECT x, sin(x) + CASE WHEN value = {wrong_row} THEN {error} ELSE 0 END AS y
+             FROM (SELECT value, 20 * {} AS x FROM generate_series(1, 3000))",
+            uniform(1)
+        );
+        workspace.save("t.parquet", &table);
+        workspace.write(
+            "theta.json",
+            r#"{"kernel": "se", "length_scales": {"x": 2}, "signal_std": 1, "noise_std": 1e-6}"#,
+        );
+        workspace.train("t.parquet", FIXED);
+        let predicted = workspace.predict("t.parquet");
+        assert!(column(&predicted, "predicted_y_std").iter().all(|&std| std > 0.0));
+        let is_right =
+            |row: &&serde_json::Value| (number(row, "predicted_y") - number(row, "x").sin()).abs() < 0.01;
+        assert!(predicted.iter().filter(is_right).count() > 2000);
+    }
+}
+
+#[test]
+fn a_table_with_no_usable_feature_predicts_its_mean() {
+    let workspace = Workspace::new();
+    for rows in [500, 1100, 5000] {
+        workspace.save(
+            "t.parquet",
+            &format!("SELECT 1 AS x, 4 + {} AS y FROM generate_series(1, {rows})", uniform(1)),
+        );
+        for method in ["local", "rbcm", "grbcm", "fitc", "sod"] {
+            workspace.train("t.parquet", &format!("--method {method}"));
+            let predicted = &workspace.sql("SELECT * FROM predict(m, (SELECT 1 AS x))")[0];
+            assert_close(
+                &[number(predicted, "predicted_y"), number(predicted, "predicted_y_std")],
+                &[4.5, 0.289],
+                0.02,
+            );
+        }
+    }
+}

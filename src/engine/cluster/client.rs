@@ -13,6 +13,7 @@ use ballista_core::serde::protobuf::{
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::{StreamExt, TryStreamExt};
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
@@ -20,9 +21,9 @@ use super::codec::PlanCodec;
 use super::network::{Network, SchedulerUrl};
 use super::peers::Peers;
 use super::results::Restartable;
-use super::{lock, portable, protocol, results, server_config};
+use super::{fetch, lock, portable, protocol, results, server_config};
 use crate::engine::{Extensions, TlsFiles};
-use crate::error::{Error, Result};
+use crate::error::{Error, Fault, Result};
 
 /// The wait for a cluster that has never answered, which is likely a mistake.
 const FIRST_WAIT: Duration = Duration::from_secs(10);
@@ -35,18 +36,15 @@ const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) const MAX_ATTEMPTS: usize = 6;
 
 /// Why one attempt at a job gave no result.
-pub(super) enum Setback {
-    /// It would fail again.
-    Fatal(Error),
-    /// A process died or a connection broke.
-    Lost(String),
+enum Setback {
+    Failed(Error),
     /// The cluster cannot run this plan, but this process can.
     Unsuitable(String),
 }
 
 impl From<Error> for Setback {
     fn from(error: Error) -> Self {
-        Self::Fatal(error)
+        Self::Failed(error)
     }
 }
 
@@ -59,6 +57,8 @@ pub(in crate::engine) struct Client {
     wait: Option<Duration>,
     /// The slots that the cluster last had, and when.
     last_slots: Mutex<Option<(usize, Instant)>>,
+    /// The executor whose output could not be read, until the scheduler is told.
+    suspect: Arc<Mutex<Option<String>>>,
     /// What a scheduler takes for granted.
     usual_settings: HashMap<String, Option<String>>,
 }
@@ -72,6 +72,7 @@ impl Client {
             codec: PlanCodec::new(extensions),
             wait: protocol::configured_wait()?,
             last_slots: Mutex::default(),
+            suspect: Arc::default(),
             usual_settings: server_config()
                 .options()
                 .entries()
@@ -143,10 +144,10 @@ impl Client {
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
         match self.run(&plan, &context).await {
             Ok(batches) => Ok(batches),
-            Err(Setback::Fatal(error)) => Err(error.into()),
-            Err(Setback::Lost(why)) => {
-                Err(Error::failed(format!("the cluster lost the job {MAX_ATTEMPTS} times: {why}")).into())
+            Err(Setback::Failed(error)) if error.is_lost() => {
+                Err(Error::failed(format!("the cluster lost the job {MAX_ATTEMPTS} times: {error}")).into())
             }
+            Err(Setback::Failed(error)) => Err(error.into()),
             Err(Setback::Unsuitable(why)) => {
                 let level = if portable::may_be_large(&plan, &self.codec) {
                     log::Level::Warn
@@ -175,7 +176,9 @@ impl Client {
         self.recent_slots().await?;
         for _ in 1..MAX_ATTEMPTS {
             match self.attempt(job.clone(), plan.schema(), restartable).await {
-                Err(Setback::Lost(why)) => log::warn!("{why}; running the job again"),
+                Err(Setback::Failed(error)) if error.is_lost() => {
+                    log::warn!("{error}; running the job again")
+                }
                 outcome => return outcome,
             }
             tokio::time::sleep(RETRY_PAUSE).await;
@@ -191,17 +194,39 @@ impl Client {
         schema: SchemaRef,
         restartable: bool,
     ) -> Result<SendableRecordBatchStream, Setback> {
-        let submitted = self.scheduler.clone().execute_query_push(protocol::request(job)).await;
-        let mut updates = submitted.map_err(setback)?.into_inner();
-        let locations = tokio::select! {
-            locations = outcome(&mut updates) => locations?,
-            error = self.watch() => return Err(error.into()),
+        let mut request = protocol::request(job);
+        if let Some(executor) = lock(&self.suspect).take() {
+            protocol::set_header(request.metadata_mut(), protocol::SUSPECT, executor);
+        }
+        let suspect = Arc::clone(&self.suspect);
+        let note_suspect = move |error: &Error| {
+            if let Some(Fault::Lost { suspect: executor }) = error.fault() {
+                lock(&suspect).clone_from(executor);
+            }
         };
-        let batches = results::batches(Arc::clone(&self.peers), locations);
+
+        let mut updates =
+            self.scheduler.clone().execute_query_push(request).await.map_err(setback)?.into_inner();
+        let outcome = tokio::select! {
+            outcome = outcome(&mut updates) => outcome,
+            error = self.watch() => Err(error.into()),
+        };
+        if let Err(Setback::Failed(error)) = &outcome {
+            note_suspect(error);
+        }
+        let Output { mut locations, warnings } = outcome?;
+        locations.sort_by_key(|location| location.partition_id.as_ref().map(|id| id.partition_id));
+        // An attempt that is lost later would give its warnings twice.
+        let warn =
+            futures::stream::once(async move { warnings.iter().for_each(|text| log::warn!("{text}")) });
+        let batches = fetch::download(&self.peers, locations)
+            .inspect_err(note_suspect)
+            .chain(warn.filter_map(|()| std::future::ready(None)))
+            .boxed();
         if restartable {
             Ok(results::pass_on(batches, schema, updates))
         } else {
-            results::keep(batches, schema).await
+            Ok(results::keep(batches, schema).await?)
         }
     }
 
@@ -216,36 +241,36 @@ impl Client {
     }
 }
 
-async fn outcome(updates: &mut Streaming<GetJobStatusResult>) -> Result<Vec<PartitionLocation>, Setback> {
+/// Where a job left its rows, and what its tasks warned of.
+struct Output {
+    locations: Vec<PartitionLocation>,
+    warnings: Vec<String>,
+}
+
+async fn outcome(updates: &mut Streaming<GetJobStatusResult>) -> Result<Output, Setback> {
+    let mut warnings = Vec::new();
     while let Some(update) = updates.message().await.map_err(setback)? {
-        match update.status.and_then(|job| job.status) {
-            Some(job_status::Status::Successful(job)) => return Ok(job.partition_location),
-            Some(job_status::Status::Failed(job)) => return Err(failure(&job.error)),
-            _ => {}
+        let update = update.status.unwrap_or_default();
+        match update.status {
+            Some(job_status::Status::Successful(job)) => {
+                return Ok(Output { locations: job.partition_location, warnings });
+            }
+            Some(job_status::Status::Failed(job)) => {
+                return Err(protocol::decode_error(&job.error)
+                    .map_or(Setback::Unsuitable(job.error), Setback::Failed));
+            }
+            Some(_) => {}
+            None => warnings.push(update.job_name),
         }
     }
-    Err(Setback::Lost("the scheduler dropped the job".to_owned()))
+    Err(Error::lost("the scheduler dropped the job").into())
 }
 
 fn setback(status: Status) -> Setback {
     match status.code() {
         Code::InvalidArgument => Setback::Unsuitable(status.message().to_owned()),
         Code::FailedPrecondition => Error::input(status.message()).into(),
-        _ => Setback::Lost(format!("the connection to the scheduler broke ({})", protocol::reason(&status))),
-    }
-}
-
-/// A task's own error is marked. The scheduler's come from lost executors, or else from cutting the plan.
-fn failure(text: &str) -> Setback {
-    if let Some(error) = protocol::decode_error(text) {
-        if protocol::is_mixed_attempts(&error) { Setback::Lost(error.to_string()) } else { error.into() }
-    } else if ["Job failed", "all executors were lost", "Cancelled"]
-        .iter()
-        .any(|start| text.starts_with(start))
-    {
-        log::debug!("the scheduler gave up: {text}");
-        Setback::Lost("executors stopped or cannot reach one another".to_owned())
-    } else {
-        Setback::Unsuitable(text.to_owned())
+        _ => Error::lost(format!("the connection to the scheduler broke ({})", protocol::reason(&status)))
+            .into(),
     }
 }

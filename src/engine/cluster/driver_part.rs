@@ -15,7 +15,7 @@ use datafusion::physical_plan::{execute_stream, replace_children_if_necessary};
 use futures::TryStreamExt;
 
 use super::Client;
-use super::portable::Plan;
+use crate::engine::scans::Plan;
 
 /// Aggregates whose state in a partition is a few numbers, however many rows it has.
 const SMALL_STATES: [&str; 7] = ["count", "sum", "avg", "min", "max", "gp_likelihood", "gp_information"];

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use arrow_flight::flight_service_server::FlightServiceServer;
@@ -10,17 +11,19 @@ use async_trait::async_trait;
 use ballista_core::serde::protobuf::executor_grpc_server::{ExecutorGrpc, ExecutorGrpcServer};
 use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
 use ballista_core::serde::protobuf::{self as wire, executor_resource::Resource, executor_status};
-use ballista_executor::execution_engine::DefaultExecutionEngine;
 use ballista_executor::flight_service::BallistaFlightService;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use prometheus::{IntGauge, Registry};
 use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status};
 
 use super::codec::PlanCodec;
+use super::monitor::{self, Monitored, outcome_counters, registered};
 use super::network::{Listen, MAX_MESSAGE_BYTES, Network, SchedulerUrl};
 use super::peers::Peers;
-use super::tasks::{Setup, Tasks};
+use super::task_runner::{Capacity, TaskRunner};
+use super::tasks::Tasks;
 use super::{protocol, server_config, stop_signal};
 use crate::engine::{EngineOptions, Extensions, scratch, session};
 use crate::error::{Error, Result};
@@ -29,6 +32,8 @@ use crate::storage::{Location, SharedDisk};
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// The wait for a scheduler that has never answered. One that has is waited for without end.
 const FIRST_WAIT: Duration = Duration::from_secs(60);
+/// The most job ids in one heartbeat, whose headers must stay small.
+const LISTED_JOBS: usize = 256;
 const STOP_WAIT: Duration = Duration::from_secs(3);
 
 /// Serves as an executor of `options.scheduler` until Ctrl-C or SIGTERM.
@@ -61,16 +66,36 @@ pub(crate) async fn run_executor(
     let runtime = session::runtime(memory_limit, threads).with_temp_file_path(&work_dir).build_arc()?;
     runtime
         .register_object_store(ObjectStoreUrl::local_filesystem().as_ref(), Arc::new(SharedDisk::default()));
-    let setup = Setup {
+    let (registry, outcomes) = (Registry::new(), ["succeeded", "failed", "cancelled"]);
+    let runner = TaskRunner {
         executor_id: registration.id.clone(),
-        scheduler: scheduler.clone(),
-        template: session::state(server_config(), runtime, &extensions)?,
-        contexts: Default::default(),
+        address: format!("{}:{}", registration.host(), registration.port),
+        template: session::state(server_config(), runtime, &extensions, memory_limit)?,
         codec: PlanCodec::new(&extensions),
-        ballista: DefaultExecutionEngine::with_client_pool(Arc::new(Peers::new(&network))),
+        peers: Arc::new(Peers::new(&network)),
         work_dir,
+        outcomes: outcome_counters(
+            &registry,
+            "dgp_executor_tasks_total",
+            "Tasks that ended here.",
+            &outcomes,
+        ),
+        contexts: Default::default(),
+        capacity: Capacity::new(threads),
     };
-    let tasks = Tasks::new(setup, threads);
+    let tasks = Tasks::new(runner, scheduler.clone());
+    let gauge = |name, help| registered(&registry, IntGauge::new(name, help));
+    let vitals = Arc::new(Vitals {
+        tasks: Arc::clone(&tasks),
+        is_registered: AtomicBool::new(false),
+        tasks_held: gauge("dgp_executor_tasks_running", "Tasks that are running here."),
+        memory: gauge(
+            "dgp_executor_reserved_bytes",
+            "Memory that sorts, shuffles and aggregates have reserved.",
+        ),
+        registry,
+    });
+    monitor::serve(address.ip(), listen.metrics_port, Arc::clone(&vitals) as _).await?;
     let control =
         ExecutorGrpcServer::new(Control(Arc::clone(&tasks))).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let flight = FlightServiceServer::new(BallistaFlightService::new(folder.to_string()));
@@ -81,7 +106,7 @@ pub(crate) async fn run_executor(
         served = server.add_service(control).add_service(flight).serve_with_incoming(incoming) => {
             served.map_err(|error| Error::failed(format!("the executor stopped: {error}")))
         }
-        error = membership.keep(&tasks, wait) => Err(error),
+        error = membership.keep(&vitals, wait) => Err(error),
         () = stop => Ok(()),
     };
     tokio::time::timeout(STOP_WAIT, membership.leave()).await.ok();
@@ -114,6 +139,36 @@ fn registration(host: String, port: u16, slots: usize) -> wire::ExecutorRegistra
     }
 }
 
+/// What probes and Prometheus see.
+struct Vitals {
+    tasks: Arc<Tasks>,
+    is_registered: AtomicBool,
+    registry: Registry,
+    tasks_held: IntGauge,
+    memory: IntGauge,
+}
+
+#[async_trait]
+impl Monitored for Vitals {
+    async fn check_health(&self) -> Result<(), &'static str> {
+        let folder = self.tasks.runner.work_dir.clone();
+        let write = move || std::io::Write::write_all(&mut tempfile::tempfile_in(folder)?, &[0; 4096]);
+        let written = tokio::task::spawn_blocking(write).await;
+        written.ok().and_then(Result::ok).ok_or("the work directory cannot be written")
+    }
+
+    async fn check_readiness(&self) -> Result<(), &'static str> {
+        self.check_health().await?;
+        self.is_registered.load(Ordering::Relaxed).then_some(()).ok_or("not registered with a scheduler")
+    }
+
+    async fn metrics(&self) -> &Registry {
+        self.tasks_held.set(self.tasks.held() as i64);
+        self.memory.set(self.tasks.runner.template.runtime_env().memory_pool.reserved() as i64);
+        &self.registry
+    }
+}
+
 /// The executor's place in the cluster.
 struct Membership {
     scheduler: SchedulerGrpcClient<Channel>,
@@ -125,15 +180,15 @@ struct Membership {
 impl Membership {
     /// Sends heartbeats, which also register with a scheduler that does not know this executor.
     /// Returns only if none succeeds within `wait` of the start.
-    async fn keep(&self, tasks: &Arc<Tasks>, wait: Duration) -> Error {
+    async fn keep(&self, vitals: &Vitals, wait: Duration) -> Error {
         let (start, url) = (Instant::now(), &self.url);
         let (mut has_joined, mut was_connected) = (false, None);
         loop {
-            let reply = self.heartbeat(tasks.take_peak()).await;
+            let reply = self.heartbeat(&vitals.tasks).await;
+            vitals.is_registered.store(reply.is_ok(), Ordering::Relaxed);
             let has_changed = was_connected.replace(reply.is_ok()) != Some(reply.is_ok());
             match reply {
-                Ok(scheduler_run) => {
-                    tasks.follow(&scheduler_run);
+                Ok(()) => {
                     has_joined = true;
                     if has_changed {
                         log::info!("registered with the scheduler at {url}");
@@ -147,7 +202,8 @@ impl Membership {
         }
     }
 
-    async fn heartbeat(&self, busy: usize) -> Result<String> {
+    /// Also drops the jobs that ended while this executor was out of touch.
+    async fn heartbeat(&self, tasks: &Tasks) -> Result<()> {
         let mut request = protocol::request(wire::HeartBeatParams {
             executor_id: self.registration.id.clone(),
             status: Some(wire::ExecutorStatus {
@@ -156,15 +212,20 @@ impl Membership {
             metadata: Some(self.registration.clone()),
             metrics: Vec::new(),
         });
-        protocol::set_header(request.metadata_mut(), protocol::BUSY, busy);
+        protocol::set_header(request.metadata_mut(), protocol::BUSY, tasks.take_peak());
+        let mut jobs = tasks.job_ids();
+        jobs.truncate(LISTED_JOBS);
+        protocol::set_header(request.metadata_mut(), protocol::JOBS, jobs.join(","));
         let reply = self
             .scheduler
             .clone()
             .heart_beat_from_executor(request)
             .await
             .map_err(|status| self.explain(&status))?;
-        protocol::header(reply.metadata(), protocol::SCHEDULER_RUN)
-            .ok_or_else(|| Error::input(format!("the server at {} is not a `dgp scheduler`", self.url)))
+        let ended: String = protocol::header(reply.metadata(), protocol::ENDED_JOBS)
+            .ok_or_else(|| Error::input(format!("the server at {} is not a `dgp scheduler`", self.url)))?;
+        ended.split(',').for_each(|job| tasks.remove_job(job));
+        Ok(())
     }
 
     fn explain(&self, status: &Status) -> Error {
@@ -213,7 +274,6 @@ impl ExecutorGrpc for Control {
         if !launch.multi_tasks.iter().all(|stage| is_name(&stage.job_id)) {
             return Err(Status::invalid_argument("a job's id must be letters and digits"));
         }
-        self.0.follow(&launch.scheduler_endpoint);
         launch.multi_tasks.into_iter().for_each(|stage| self.0.launch(stage));
         Ok(Response::new(Default::default()))
     }
@@ -226,7 +286,7 @@ impl ExecutorGrpc for Control {
         &self,
         request: Request<wire::CancelTasksParams>,
     ) -> Reply<wire::CancelTasksResult> {
-        request.get_ref().task_infos.iter().for_each(|task| self.0.cancel(task));
+        request.get_ref().task_infos.iter().for_each(|task| self.0.cancel_job(&task.job_id));
         Ok(Response::new(wire::CancelTasksResult { cancelled: true }))
     }
 
@@ -236,7 +296,7 @@ impl ExecutorGrpc for Control {
     ) -> Reply<wire::RemoveJobDataResult> {
         let wire::RemoveJobDataParams { job_id, remove_stage_ids } = request.into_inner();
         if remove_stage_ids.is_empty() {
-            self.0.remove_job(job_id);
+            self.0.remove_job(&job_id);
         } else {
             self.0.remove_stages(&job_id, &remove_stage_ids).await;
         }

@@ -4,6 +4,9 @@ mod client;
 mod codec;
 mod driver_part;
 mod executor;
+mod fetch;
+mod jobs;
+mod monitor;
 mod network;
 mod peers;
 mod portable;
@@ -12,7 +15,10 @@ mod results;
 mod scheduler;
 mod scheduler_service;
 mod settings;
+mod shuffle_input;
 mod slots;
+mod supervise;
+mod task_runner;
 mod tasks;
 
 pub(super) use client::Client;
@@ -20,15 +26,14 @@ pub(crate) use client::MAX_ATTEMPTS;
 pub(super) use driver_part::distribute;
 pub(crate) use executor::run_executor;
 pub(crate) use network::Listen;
-pub(crate) use protocol::mixed_attempts;
-pub(crate) use results::{Restartable, is_lost_output};
+pub(crate) use results::Restartable;
 pub(crate) use scheduler::run_scheduler;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ballista_core::config::{
-    BALLISTA_CLIENT_IO_RETRIES_TIMES, BALLISTA_CLIENT_IO_RETRY_WAIT_TIME_MS,
-    BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, BallistaConfig,
+    BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, BALLISTA_SHUFFLE_READER_MAX_REQUESTS,
+    BALLISTA_SHUFFLE_WRITER_CHANNEL_CAPACITY, BallistaConfig,
 };
 use datafusion::prelude::SessionConfig;
 
@@ -40,9 +45,9 @@ fn server_config() -> SessionConfig {
         .with_option_extension(BallistaConfig::default())
         // A task is one thread's work, so that it goes to whichever slot is free first.
         .set_usize(BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, 1)
-        // Computing a lost partition again is quicker than waiting for its executor.
-        .set_usize(BALLISTA_CLIENT_IO_RETRIES_TIMES, 2)
-        .set_usize(BALLISTA_CLIENT_IO_RETRY_WAIT_TIME_MS, 200)
+        // Each file that a task opens ahead takes a descriptor, and each batch that waits for the disk takes memory.
+        .set_usize(BALLISTA_SHUFFLE_READER_MAX_REQUESTS, 1)
+        .set_usize(BALLISTA_SHUFFLE_WRITER_CHANNEL_CAPACITY, 1)
 }
 
 /// Listens for Ctrl-C and SIGTERM from now on, and returns the wait for either.

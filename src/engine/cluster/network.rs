@@ -25,7 +25,11 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 /// Pings find a peer that vanished without closing its connection.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 const PING_TIMEOUT: Duration = Duration::from_secs(15);
-const STREAM_WINDOW_BYTES: u32 = 16 << 20;
+const MOST_STREAMS: u32 = 1 << 16;
+/// How far a download runs ahead of its reader.
+const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+/// The most that HTTP/2 allows, so that downloads which wait for their readers never hold up the others.
+const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
 
 /// Where a scheduler or executor listens.
 #[derive(Clone, Debug)]
@@ -35,6 +39,7 @@ pub(crate) struct Listen {
     pub(crate) port: u16,
     /// Allows an address beyond loopback without TLS.
     pub(crate) insecure: bool,
+    pub(crate) metrics_port: Option<u16>,
 }
 
 impl Listen {
@@ -120,7 +125,10 @@ impl Network {
     fn server(&self) -> Result<Server> {
         let server = Server::builder()
             .http2_keepalive_interval(Some(PING_INTERVAL))
-            .http2_keepalive_timeout(Some(PING_TIMEOUT));
+            .http2_keepalive_timeout(Some(PING_TIMEOUT))
+            // Every task of a peer shares one connection, and a cancelled job resets all its downloads at once.
+            .max_concurrent_streams(MOST_STREAMS)
+            .http2_max_pending_accept_reset_streams(Some(MOST_STREAMS as usize));
         let Some((identity, authority)) = self.tls.clone() else {
             return Ok(server);
         };
@@ -141,7 +149,7 @@ impl Network {
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(4 * STREAM_WINDOW_BYTES);
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
         let Some((identity, trusted)) = self.tls.clone() else {
             return Ok(endpoint);
         };
@@ -203,7 +211,8 @@ mod tests {
 
     #[test]
     fn leaving_loopback_takes_tls_or_consent() {
-        let listen = |host: &str, insecure| Listen { host: host.into(), port: 1, insecure };
+        let listen =
+            |host: &str, insecure| Listen { host: host.into(), port: 1, insecure, metrics_port: None };
         assert!(listen("127.0.0.1", false).address(false).is_ok());
         assert!(listen("[::1]", false).address(false).is_ok());
         assert!(listen("0.0.0.0", false).address(false).is_err());

@@ -1,16 +1,12 @@
 //! Connections to executors, kept open between shuffles and jobs.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use async_trait::async_trait;
 use ballista_core::client::BallistaClient;
-use ballista_core::client_pool::{BallistaClientPool, PooledClient};
 use ballista_core::error::Result;
 use ballista_core::extension::BallistaConfigGrpcEndpoint;
-use ballista_core::utils::GrpcClientConfig;
 
 use super::lock;
 use super::network::{MAX_MESSAGE_BYTES, Network};
@@ -44,31 +40,9 @@ impl Peers {
         };
         // A connection lives on the runtime that opened it, and a task's runtime is busy or gone.
         let client = background().spawn(connecting).await??;
-        self.evict_idle().await;
-        lock(&self.clients).insert(address, (client.clone(), Instant::now()));
+        let mut clients = lock(&self.clients);
+        clients.retain(|_, (_, used)| used.elapsed() < IDLE_TIMEOUT);
+        clients.insert(address, (client.clone(), Instant::now()));
         Ok(client)
-    }
-}
-
-impl fmt::Debug for Peers {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Peers")
-    }
-}
-
-#[async_trait]
-impl BallistaClientPool for Peers {
-    async fn acquire(
-        &self,
-        host: &str,
-        port: u16,
-        _config: &GrpcClientConfig,
-        _endpoint: Option<Arc<BallistaConfigGrpcEndpoint>>,
-    ) -> Result<PooledClient> {
-        Ok(PooledClient::new(self.connect(host, port).await?, Box::new(drop)))
-    }
-
-    async fn evict_idle(&self) {
-        lock(&self.clients).retain(|_, (_, used)| used.elapsed() < IDLE_TIMEOUT);
     }
 }

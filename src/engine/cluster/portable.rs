@@ -6,9 +6,8 @@ use datafusion::common::JoinType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
-use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::empty::EmptyExec;
@@ -16,15 +15,12 @@ use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::memory::LazyMemoryExec;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use object_store::ObjectMeta;
 
 use super::codec::PlanCodec;
+use crate::engine::scans::{Plan, nodes, source};
 
 /// Every task carries its stage's plan, so data belongs in files.
 const MAX_PLAN_BYTES: usize = 16 << 20;
-
-pub(super) type Plan = Arc<dyn ExecutionPlan>;
 
 /// The plan as the scheduler takes it, or the reason why it must run in this process.
 pub(super) fn encode(plan: &Plan, codec: &PlanCodec) -> Result<Vec<u8>, String> {
@@ -45,24 +41,6 @@ pub(super) fn encode(plan: &Plan, codec: &PlanCodec) -> Result<Vec<u8>, String> 
 /// Whether the plan scans files or uses a model, and so may be large enough for the user to care where it runs.
 pub(super) fn may_be_large(plan: &Plan, codec: &PlanCodec) -> bool {
     nodes(plan).into_iter().any(|node| source::<FileScanConfig>(node).is_some() || codec.is_ours(node))
-}
-
-/// The files on a local disk that the plan scans.
-pub(super) fn local_files(plan: &Plan) -> impl Iterator<Item = &ObjectMeta> {
-    let scans = nodes(plan).into_iter().filter_map(source::<FileScanConfig>);
-    scans
-        .filter(|scan| scan.object_store_url == ObjectStoreUrl::local_filesystem())
-        .flat_map(|scan| scan.file_groups.iter().flat_map(|group| group.iter()))
-        .map(|file| &file.object_meta)
-}
-
-fn nodes(plan: &Plan) -> Vec<&Plan> {
-    std::iter::once(plan).chain(plan.children().into_iter().flat_map(nodes)).collect()
-}
-
-fn source<T: 'static>(node: &Plan) -> Option<&T> {
-    let source: &dyn std::any::Any = node.downcast_ref::<DataSourceExec>()?.data_source().as_ref();
-    source.downcast_ref()
 }
 
 fn obstacle(node: &Plan) -> Option<&'static str> {

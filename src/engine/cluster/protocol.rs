@@ -3,37 +3,42 @@
 use std::str::FromStr;
 use std::time::Duration;
 
+use ballista_core::serde::protobuf::{NamedCount, OperatorMetric, OperatorMetricsSet, operator_metric};
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Status};
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Fault, Result, causes};
 
 /// On a heartbeat: the most tasks that the executor held since its last one.
 pub(super) const BUSY: &str = "dgp-busy";
-/// On a heartbeat's reply: an id that changes when the scheduler restarts.
-pub(super) const SCHEDULER_RUN: &str = "dgp-scheduler-run";
+/// On a heartbeat: the ids of the jobs that the executor has tasks or files of, between commas.
+pub(super) const JOBS: &str = "dgp-jobs";
+/// On a heartbeat's reply: those of [`JOBS`] that are over, or that an earlier scheduler began.
+pub(super) const ENDED_JOBS: &str = "dgp-ended-jobs";
+/// On a job: the id of an executor whose output the driver's last job could not read.
+pub(super) const SUSPECT: &str = "dgp-suspect";
 /// On a job status: the task slots of all executors.
 pub(super) const SLOTS: &str = "dgp-slots";
 const VERSION: &str = "dgp-version";
 
 const WAIT_VARIABLE: &str = "DGP_CLUSTER_WAIT";
-const MIXED_ATTEMPTS: &str = "a task that was run twice gave different output";
-const ERROR_MARK: char = '\u{1e}';
+/// The release, and a number that rises with each change to these messages or to a step's fields.
+const OUR_VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+2");
+const ERROR_START: &str = "<dgp ";
 
 /// A request to the scheduler, stamped with this program's version.
 pub(super) fn request<T>(message: T) -> Request<T> {
     let mut request = Request::new(message);
-    set_header(request.metadata_mut(), VERSION, env!("CARGO_PKG_VERSION"));
+    set_header(request.metadata_mut(), VERSION, OUR_VERSION);
     request
 }
 
 /// Operators and functions travel by name, so another version could give a wrong answer without failing.
 pub(super) fn check_version(headers: &MetadataMap) -> Result<(), Status> {
-    let ours = env!("CARGO_PKG_VERSION");
     match header::<String>(headers, VERSION) {
-        Some(theirs) if theirs == ours => Ok(()),
+        Some(theirs) if theirs == OUR_VERSION => Ok(()),
         _ => Err(Status::failed_precondition(format!(
-            "the scheduler runs dgp {ours}; use that version everywhere"
+            "the scheduler runs dgp {OUR_VERSION}; use that version everywhere"
         ))),
     }
 }
@@ -60,31 +65,40 @@ pub(super) fn configured_wait() -> Result<Option<Duration>> {
 
 /// Why a call failed: the server's own words, or else the deepest cause in the transport.
 pub(super) fn reason(status: &Status) -> String {
-    let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
-    causes.last().map_or_else(|| status.message().to_owned(), |cause| cause.to_string())
+    causes(status).skip(1).last().map_or_else(|| status.message().to_owned(), |cause| cause.to_string())
 }
 
-/// The error for an operator that finds the outputs of two attempts at one task mixed in its input.
-/// The driver answers it by running the whole job again.
-pub(crate) fn mixed_attempts() -> Error {
-    Error::failed(MIXED_ATTEMPTS)
-}
-
-pub(super) fn is_mixed_attempts(error: &Error) -> bool {
-    error.to_string().ends_with(MIXED_ATTEMPTS)
-}
-
-/// Marks a task's error so that it can be picked out of whatever the scheduler wraps it in.
+/// An error as text that can be picked out of whatever the scheduler quotes or wraps it in.
 pub(super) fn encode_error(error: &Error) -> String {
-    format!("{ERROR_MARK}{:?}{ERROR_MARK}{error}{ERROR_MARK}", error.kind())
+    let json =
+        serde_json::json!([format!("{:?}", error.kind()), error.to_string(), error.fault()]).to_string();
+    format!("{ERROR_START}{}>", url::form_urlencoded::byte_serialize(json.as_bytes()).collect::<String>())
 }
 
 pub(super) fn decode_error(text: &str) -> Option<Error> {
     use ErrorKind::*;
-    let (name, rest) = text.split_once(ERROR_MARK)?.1.split_once(ERROR_MARK)?;
+    let escaped = text.split_once(ERROR_START)?.1.split_once('>')?.0;
+    let (json, _) = url::form_urlencoded::parse(escaped.as_bytes()).next()?;
+    let (name, message, fault): (String, String, Option<Fault>) = serde_json::from_str(&json).ok()?;
     let kind =
         [Input, Syntax, NotFound, Denied, Assertion].into_iter().find(|kind| format!("{kind:?}") == name);
-    Some(Error::new(kind.unwrap_or(Failed), rest.rsplit_once(ERROR_MARK)?.0))
+    Some(Error::new(kind.unwrap_or(Failed), message).with_fault(fault))
+}
+
+/// A task's warnings, as the names of counters: its report has no other place for text.
+pub(super) fn encode_warnings(warnings: impl IntoIterator<Item = String>) -> Vec<OperatorMetricsSet> {
+    let counter = |name| OperatorMetric {
+        metric: Some(operator_metric::Metric::Count(NamedCount { name, ..Default::default() })),
+        ..Default::default()
+    };
+    vec![OperatorMetricsSet { metrics: warnings.into_iter().map(counter).collect() }]
+}
+
+pub(super) fn decode_warnings(metrics: Vec<OperatorMetricsSet>) -> impl Iterator<Item = String> {
+    metrics.into_iter().flat_map(|set| set.metrics).filter_map(|counter| match counter.metric? {
+        operator_metric::Metric::Count(count) => Some(count.name),
+        _ => None,
+    })
 }
 
 #[cfg(test)]
@@ -93,10 +107,11 @@ mod tests {
 
     #[test]
     fn an_error_survives_the_schedulers_wrapping() {
-        let sent = Error::not_found("no \"such\"\nfile");
-        let received =
-            decode_error(&format!("Job failed due to stage 2 failed: {}\n", encode_error(&sent))).unwrap();
-        assert_eq!((received.kind(), received.to_string()), (sent.kind(), sent.to_string()));
+        for sent in [Error::not_found("no \"such\"\nfile <a=b&c+d>"), Error::lost("gone")] {
+            let received =
+                decode_error(&format!("Task 1 failed 4 times: {:?}\n", encode_error(&sent))).unwrap();
+            assert_eq!(format!("{received:?}"), format!("{sent:?}"));
+        }
         assert!(decode_error("Stage 2 has failed 4 times").is_none());
     }
 

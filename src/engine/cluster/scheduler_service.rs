@@ -1,42 +1,34 @@
-//! Ballista's scheduler API, with each job tied to its driver's connection.
+//! Ballista's scheduler API, as dgp's drivers and executors use it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
-use ballista_core::JobId;
 use ballista_core::extension::SessionConfigHelperExt;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
-use ballista_core::serde::protobuf::{self as wire, execute_query_params::Query, job_status};
+use ballista_core::serde::protobuf::{self as wire, execute_query_params::Query, task_status};
 use ballista_scheduler::cluster::ClusterState;
-use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::prelude::SessionContext;
-use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use futures::future::BoxFuture;
-use futures::stream::{self, BoxStream};
+use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
+use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Request, Response, Status};
 
 use super::codec::PlanCodec;
 use super::network::Network;
 use super::protocol;
+use super::scheduler::Scheduler;
 use super::settings::BySettings;
-use super::slots::Slots;
+use super::slots::Standing;
+use crate::error::Fault;
 
-/// Ballista drops an update that does not fit, even the last. There is about one for each stage.
-const UPDATE_BUFFER: usize = 4096;
-const CANCEL_RETRY: Duration = Duration::from_millis(100);
-
-pub(super) type Ballista = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 type Reply<T> = Result<Response<T>, Status>;
 
 pub(super) struct SchedulerService {
-    pub(super) ballista: Ballista,
+    pub(super) scheduler: Arc<Scheduler>,
     pub(super) network: Network,
-    pub(super) slots: Arc<Slots>,
     pub(super) codec: Arc<PlanCodec>,
     pub(super) template: SessionState,
     pub(super) sessions: BySettings<(Arc<TaskContext>, Arc<SessionContext>)>,
@@ -54,23 +46,16 @@ impl SchedulerService {
     }
 }
 
-/// Declares calls, in the form that `async_trait` gives them, whose body is `$answer`.
-macro_rules! answer_with {
-    ($answer:ident: $($call:ident($request:ident) -> $reply:ident;)*) => {$(
-        fn $call<'a, 'b>(&'a self, request: Request<wire::$request>) -> BoxFuture<'b, Reply<wire::$reply>>
+/// Declares calls that are refused, in the form that `async_trait` gives them.
+macro_rules! refuse {
+    ($($call:ident($request:ident) -> $reply:ident;)*) => {$(
+        fn $call<'a, 'b>(&'a self, _: Request<wire::$request>) -> BoxFuture<'b, Reply<wire::$reply>>
         where
             'a: 'b,
         {
-            answer_with!(@$answer $call, self, request)
+            std::future::ready(Err(Status::unimplemented("a dgp scheduler takes jobs from dgp only"))).boxed()
         }
     )*};
-    (@ballista $call:ident, $service:expr, $request:expr) => {
-        SchedulerGrpc::$call(&$service.ballista, $request)
-    };
-    (@refusal $call:ident, $service:expr, $request:expr) => {{
-        drop($request);
-        std::future::ready(Err(Status::unimplemented("a dgp scheduler takes jobs from dgp only"))).boxed()
-    }};
 }
 
 #[async_trait]
@@ -83,6 +68,9 @@ impl SchedulerGrpc for SchedulerService {
         request: Request<wire::ExecuteQueryParams>,
     ) -> Reply<Self::ExecuteQueryPushStream> {
         protocol::check_version(request.metadata())?;
+        if let Some(executor) = protocol::header::<String>(request.metadata(), protocol::SUSPECT) {
+            self.scheduler.slots.suspend(&executor, Standing::Suspect).await;
+        }
         let wire::ExecuteQueryParams { query: Some(Query::PhysicalPlan(plan)), settings, .. } =
             request.into_inner()
         else {
@@ -92,23 +80,11 @@ impl SchedulerGrpc for SchedulerService {
         let plan = self.codec.decode(&plan, &context);
         let plan = plan.map_err(|error| Status::invalid_argument(error.find_root().message()))?;
 
-        let (subscriber, updates) = mpsc::channel(UPDATE_BUFFER);
-        let (ballista, closed) = (self.ballista.clone(), CancellationToken::new());
-        let while_open = closed.clone().drop_guard();
+        let (driver, updates) = mpsc::unbounded_channel();
         // A task of its own, so that a driver that leaves at any moment leaves no job behind.
-        tokio::spawn(async move {
-            match ballista.submit_physical_plan("", session, plan, Some(subscriber.clone())).await {
-                Ok(job) => {
-                    closed.cancelled().await;
-                    discard(&ballista, job).await;
-                }
-                Err(error) => log::warn!("cannot queue a job: {error}"),
-            }
-        });
-        let updates = stream::unfold((updates, while_open), |(mut updates, while_open)| async move {
-            let update = wire::GetJobStatusResult { status: Some(updates.recv().await?), flight_proxy: None };
-            Some((Ok(update), (updates, while_open)))
-        });
+        tokio::spawn(Arc::clone(&self.scheduler).supervise(session, plan, driver));
+        let updates = UnboundedReceiverStream::new(updates)
+            .map(|status| Ok(wire::GetJobStatusResult { status: Some(status), flight_proxy: None }));
         Ok(Response::new(updates.boxed()))
     }
 
@@ -118,8 +94,12 @@ impl SchedulerGrpc for SchedulerService {
         request: Request<wire::GetJobStatusParams>,
     ) -> Reply<wire::GetJobStatusResult> {
         protocol::check_version(request.metadata())?;
-        let mut reply = self.ballista.get_job_status(request).await?;
-        protocol::set_header(reply.metadata_mut(), protocol::SLOTS, self.slots.total().await);
+        let mut reply = self.scheduler.ballista.get_job_status(request).await?;
+        protocol::set_header(
+            reply.metadata_mut(),
+            protocol::SLOTS,
+            self.scheduler.slots.census().await.slots,
+        );
         Ok(reply)
     }
 
@@ -129,37 +109,46 @@ impl SchedulerGrpc for SchedulerService {
         request: Request<wire::HeartBeatParams>,
     ) -> Reply<wire::HeartBeatResult> {
         protocol::check_version(request.metadata())?;
+        let Scheduler { ballista, slots, jobs, .. } = self.scheduler.as_ref();
         let executor_id = request.get_ref().executor_id.clone();
-        // Ballista only opens a socket to a new executor, which a certificate for another name would pass.
         if let Some(executor) = &request.get_ref().metadata
-            && self.slots.get_executor_metadata(&executor_id).await.is_err()
+            && slots.get_executor_metadata(&executor_id).await.is_err()
         {
+            // Ballista only opens a socket to a new executor, which a certificate for another name would pass.
             self.network.call_back(executor.host(), executor.grpc_port).await.map_err(Status::aborted)?;
+            let metadata = Some(executor.clone());
+            ballista.register_executor(Request::new(wire::RegisterExecutorParams { metadata })).await?;
         }
         let busy = protocol::header(request.metadata(), protocol::BUSY).unwrap_or(u32::MAX);
-        let mut reply = self.ballista.heart_beat_from_executor(request).await?;
-        if self.slots.reconcile(&executor_id, busy).await.unwrap_or(false) {
+        let held: String = protocol::header(request.metadata(), protocol::JOBS).unwrap_or_default();
+        let mut reply = ballista.heart_beat_from_executor(request).await?;
+        if slots.reconcile(&executor_id, busy).await.unwrap_or(false) {
             // Any report, even an empty one, makes Ballista offer its waiting tasks again.
-            self.update_task_status(Request::new(wire::UpdateTaskStatusParams {
-                executor_id,
-                task_status: vec![],
-            }))
-            .await?;
+            let nothing = wire::UpdateTaskStatusParams { executor_id, task_status: vec![] };
+            SchedulerGrpc::update_task_status(ballista, Request::new(nothing)).await?;
         }
-        protocol::set_header(
-            reply.metadata_mut(),
-            protocol::SCHEDULER_RUN,
-            &self.ballista.scheduler_endpoint,
-        );
+        let ended: Vec<_> = held.split(',').filter(|job| !jobs.knows(job)).collect();
+        protocol::set_header(reply.metadata_mut(), protocol::ENDED_JOBS, ended.join(","));
         Ok(reply)
     }
 
-    answer_with! { ballista:
-        update_task_status(UpdateTaskStatusParams) -> UpdateTaskStatusResult;
-        executor_stopped(ExecutorStoppedParams) -> ExecutorStoppedResult;
+    async fn update_task_status(
+        &self,
+        request: Request<wire::UpdateTaskStatusParams>,
+    ) -> Reply<wire::UpdateTaskStatusResult> {
+        // A repeat will be ignored, so a broken connection must not stop this halfway.
+        let taking = tokio::spawn(take_reports(Arc::clone(&self.scheduler), request.into_inner()));
+        taking.await.map_err(|panic| Status::internal(panic.to_string()))?
     }
 
-    answer_with! { refusal:
+    async fn executor_stopped(
+        &self,
+        request: Request<wire::ExecutorStoppedParams>,
+    ) -> Reply<wire::ExecutorStoppedResult> {
+        self.scheduler.ballista.executor_stopped(request).await
+    }
+
+    refuse! {
         poll_work(PollWorkParams) -> PollWorkResult;
         register_executor(RegisterExecutorParams) -> RegisterExecutorResult;
         create_update_session(CreateUpdateSessionParams) -> CreateUpdateSessionResult;
@@ -171,25 +160,31 @@ impl SchedulerGrpc for SchedulerService {
     }
 }
 
-async fn discard(ballista: &Ballista, job: JobId) {
-    let is_finished = async || match ballista.state.task_manager.get_job_status(&job).await {
-        Ok(Some(wire::JobStatus { status, .. })) => {
-            Some(matches!(status, Some(job_status::Status::Successful(_) | job_status::Status::Failed(_))))
+/// Passes the reports that count on to Ballista.
+async fn take_reports(
+    scheduler: Arc<Scheduler>,
+    mut reports: wire::UpdateTaskStatusParams,
+) -> Reply<wire::UpdateTaskStatusResult> {
+    for mut report in std::mem::take(&mut reports.task_status) {
+        let Some(launch) = scheduler.jobs.accept(&mut report) else { continue };
+        let error = match &report.status {
+            Some(task_status::Status::Failed(failure)) => protocol::decode_error(&failure.error),
+            _ => None,
+        };
+        scheduler
+            .metrics
+            .tasks
+            .with_label_values(&[if error.is_some() { "failed" } else { "succeeded" }])
+            .inc();
+        if let Some(error) = error {
+            let (job, stage, task, executor) = (&report.job_id, launch.stage, launch.task, launch.executor);
+            log::warn!("task {task} of job {job}, stage {stage}, failed on executor {executor}: {error}");
+            if error.fault() == Some(&Fault::Disk) {
+                scheduler.slots.suspend(&reports.executor_id, Standing::Failing).await;
+                scheduler.jobs.warn(job, format!("a task was run again, as {error}"));
+            }
         }
-        _ => None,
-    };
-    let mut status = is_finished().await;
-    if status.is_none() {
-        // The job is long forgotten, or so new that it is not yet queued.
-        tokio::time::sleep(10 * CANCEL_RETRY).await;
-        status = is_finished().await;
+        reports.task_status.push(report);
     }
-    if status == Some(false) {
-        // Ballista ignores the cancellation of a job that it is still planning.
-        while is_finished().await == Some(false) && ballista.cancel_job(job.clone()).await.is_ok() {
-            tokio::time::sleep(CANCEL_RETRY).await;
-        }
-        log::info!("cancelled job {job}, whose driver stopped or left");
-    }
-    ballista.state.executor_manager.clean_up_job_data(job);
+    SchedulerGrpc::update_task_status(&scheduler.ballista, Request::new(reports)).await
 }

@@ -1,10 +1,11 @@
-//! The scheduler's record of executors and their free task slots.
+//! The scheduler's record of executors: their free task slots, and whether they should get work.
 //!
 //! Ballista does not free the slots of tasks that it cancels when it rolls a stage back, so each fault would
 //! shrink the cluster. This keeps count beside it, and corrects it from what the executors report.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use ballista_core::JobId;
@@ -17,10 +18,17 @@ use ballista_scheduler::config::TaskDistributionPolicy;
 use ballista_scheduler::state::task_manager::JobInfoCache;
 use tokio::sync::Mutex;
 
-#[derive(Default)]
+use super::jobs::{Jobs, Launch};
+
+/// Each further fault doubles a suspension, this many times at most.
+const MOST_DOUBLINGS: u32 = 5;
+/// An executor that has worked for this long since a suspension starts afresh.
+const PROBATION: Duration = Duration::from_secs(3600);
+
 pub(super) struct Slots {
     ballista: InMemoryClusterState,
     executors: Mutex<HashMap<String, Usage>>,
+    jobs: Arc<Jobs>,
 }
 
 struct Usage {
@@ -29,11 +37,79 @@ struct Usage {
     taken: u32,
     /// The least that `taken` has been since the executor's last report.
     taken_throughout: u32,
+    suspension: Option<Suspension>,
+}
+
+/// Tasks go to the executors of the best standing there is, so a cluster never runs out by suspensions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Standing {
+    Fit,
+    /// Its output could not be read, which may have been the network's fault.
+    Suspect,
+    /// Its disk failed a task.
+    Failing,
+}
+
+struct Suspension {
+    standing: Standing,
+    until: Instant,
+    doublings: u32,
+}
+
+impl Usage {
+    fn standing(&self) -> Standing {
+        let in_force = self.suspension.as_ref().filter(|suspension| suspension.until > Instant::now());
+        in_force.map_or(Standing::Fit, |suspension| suspension.standing)
+    }
+}
+
+/// Those of `executors` that get tasks.
+fn in_service<'a>(
+    executors: impl Iterator<Item = (&'a String, &'a Usage)>,
+) -> impl Iterator<Item = (&'a String, &'a Usage)> {
+    let executors: Vec<_> = executors.map(|executor| (executor.1.standing(), executor)).collect();
+    let best = executors.iter().map(|(standing, _)| *standing).min();
+    executors.into_iter().filter(move |(standing, _)| Some(*standing) == best).map(|(_, executor)| executor)
+}
+
+pub(super) struct Census {
+    pub(super) executors: usize,
+    pub(super) suspended: usize,
+    /// Those of the executors that get tasks.
+    pub(super) slots: u32,
+    pub(super) busy_slots: u32,
 }
 
 impl Slots {
-    pub(super) async fn total(&self) -> u32 {
-        self.executors.lock().await.values().map(|usage| usage.total).sum()
+    pub(super) fn new(jobs: Arc<Jobs>) -> Self {
+        Self { ballista: Default::default(), executors: Mutex::default(), jobs }
+    }
+
+    pub(super) async fn census(&self) -> Census {
+        let executors = self.executors.lock().await;
+        Census {
+            executors: executors.len(),
+            suspended: executors.values().filter(|usage| usage.standing() != Standing::Fit).count(),
+            slots: in_service(executors.iter()).map(|(_, usage)| usage.total).sum(),
+            busy_slots: executors.values().map(|usage| usage.taken).sum(),
+        }
+    }
+
+    /// Lowers an executor's standing for a time.
+    pub(super) async fn suspend(&self, executor: &str, standing: Standing) {
+        let mut executors = self.executors.lock().await;
+        let Some(usage) = executors.get_mut(executor).filter(|usage| usage.standing() < standing) else {
+            return;
+        };
+        let (seconds, reason) = match standing {
+            Standing::Failing => (60, "its disk failed a task"),
+            _ => (10, "its output could not be read"),
+        };
+        let recent = usage.suspension.as_ref().filter(|last| last.until.elapsed() < PROBATION);
+        let doublings = recent.map_or(0, |last| MOST_DOUBLINGS.min(last.doublings + 1));
+        let pause = Duration::from_secs(seconds << doublings);
+        usage.suspension = Some(Suspension { standing, until: Instant::now() + pause, doublings });
+        log::warn!("executor {} is suspended for {} s, as {reason}", usage.address, pause.as_secs());
     }
 
     /// Frees the slots that stayed taken although the executor never held more than `busy` tasks.
@@ -58,12 +134,25 @@ impl ClusterState for Slots {
         alive: Option<HashSet<String>>,
     ) -> Result<Vec<BoundTask>> {
         let mut executors = self.executors.lock().await;
-        let bound = self.ballista.bind_schedulable_tasks(policy, jobs, alive).await?;
-        for (executor, task) in &bound {
+        let alive = executors.iter().filter(|(id, _)| alive.as_ref().is_none_or(|alive| alive.contains(*id)));
+        let chosen = in_service(alive).map(|(id, _)| id.clone()).collect();
+        let mut bound = self.ballista.bind_schedulable_tasks(policy, jobs, Some(chosen)).await?;
+        // A task that is held back keeps its slot until its job is cancelled, as any other does.
+        bound.retain(|(executor, task)| {
+            let mut address = String::new();
             if let Some(usage) = executors.get_mut(executor) {
                 usage.taken += task.vcores_consumed;
+                address.clone_from(&usage.address);
             }
-        }
+            let launch = Launch {
+                stage: task.key.stage_id,
+                stage_attempt: task.stage_attempt_num,
+                task: task.key.task_id,
+                partitions: task.global_input_partition_ids.clone(),
+                executor: address,
+            };
+            self.jobs.admit(task.key.job_id.as_str(), launch)
+        });
         Ok(bound)
     }
 
@@ -85,7 +174,7 @@ impl ClusterState for Slots {
         let mut executors = self.executors.lock().await;
         self.ballista.register_executor(metadata, data).await?;
         log::info!("executor {address} joined (task slots: {total})");
-        executors.insert(id, Usage { address, total, taken: 0, taken_throughout: 0 });
+        executors.insert(id, Usage { address, total, taken: 0, taken_throughout: 0, suspension: None });
         Ok(())
     }
 
@@ -132,8 +221,9 @@ mod tests {
 
     #[tokio::test]
     async fn only_slots_unaccounted_for_over_a_whole_interval_are_freed() {
-        let slots = Slots::default();
-        let usage = Usage { address: String::new(), total: 4, taken: 3, taken_throughout: 0 };
+        let slots = Slots::new(Arc::default());
+        let usage =
+            Usage { address: String::new(), total: 4, taken: 3, taken_throughout: 0, suspension: None };
         slots.executors.lock().await.insert("e".to_owned(), usage);
 
         assert!(!slots.reconcile("e", 0).await.unwrap(), "the tasks may still be on their way");

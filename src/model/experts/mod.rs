@@ -10,11 +10,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Int64Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{ident, lit};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
-use super::Blob;
+use super::{Blob, Memo};
 use crate::Result;
 use crate::dataflow::{Call, Flow, Lanes, Runner, schema_of};
 use crate::storage::Location;
@@ -33,7 +34,7 @@ pub(crate) struct ExpertFiles {
     pub(crate) count: usize,
     /// File n holds the ids from n times this.
     pub(crate) per_file: usize,
-    index: Blob,
+    pub(super) index: Blob,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,7 +79,7 @@ impl ExpertFiles {
         let mut columns = vec![("lane", Lanes::new(rows.partitions())?.token_of(file))];
         columns.extend(schema.fields().iter().map(|field| (field.name().as_str(), ident(field.name()))));
         let flow = (rows.select(&columns)?.shuffle(&["lane"])?.sort(&["expert_id"])?)
-            .group_sorted(&["expert_id", "lane"], pack)?
+            .group_sorted(&["expert_id", "lane"], &[pack])?
             .step(WriteExperts { folder: folder.clone(), per_file })?;
         Self::with_index(runner, folder, runner.findings(flow).await?, count, per_file).await
     }
@@ -99,6 +100,17 @@ impl ExpertFiles {
         let index =
             Blob::write(runner.runtime(), folder, "experts.json", serde_json::to_vec(&files)?).await?;
         Ok(Self { count, per_file, index })
+    }
+
+    async fn entries(&self, runtime: &RuntimeEnv, folder: &Location) -> Result<Arc<Vec<IndexEntry>>> {
+        static INDEXES: Memo<Vec<IndexEntry>> = Memo::new();
+        let load = async { Ok(serde_json::from_slice(&self.index.read(runtime, folder).await?)?) };
+        INDEXES.get(folder, &self.index, load).await
+    }
+
+    /// The files that the index lists.
+    pub(super) async fn locations(&self, runtime: &RuntimeEnv, folder: &Location) -> Result<Vec<Location>> {
+        Ok(self.entries(runtime, folder).await?.iter().map(|entry| folder.join(&entry.name())).collect())
     }
 
     /// Every expert, in `shares` equal partitions.

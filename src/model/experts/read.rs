@@ -17,7 +17,6 @@ use serde::{Deserialize, Serialize};
 use super::{ExpertFiles, GROUPS_KEY, IndexEntry, RowGroup, schema};
 use crate::Result;
 use crate::dataflow::{Port, Step};
-use crate::model::Memo;
 use crate::model::blob::{checksum, damaged, unreadable};
 use crate::storage::Location;
 
@@ -45,9 +44,7 @@ impl ExpertReader {
         folder: &Location,
         files: &ExpertFiles,
     ) -> Result<Self> {
-        static INDEXES: Memo<Vec<IndexEntry>> = Memo::new();
-        let load = async { Ok(serde_json::from_slice(&files.index.read(&runtime, folder).await?)?) };
-        let index = INDEXES.get(folder, &files.index, load).await?;
+        let index = files.entries(&runtime, folder).await?;
         Ok(Self { runtime, folder: folder.clone(), per_file: files.per_file.max(1), index, open: None })
     }
 

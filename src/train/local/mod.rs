@@ -15,7 +15,7 @@ use super::rows::Sample;
 use super::{Run, Trained};
 use crate::Result;
 use crate::model::{Blob, Calibration, ExpertFiles, Method, Parts, Residual};
-use crate::predict::{Scorer, points_schema, predictions};
+use crate::predict::{Scorer, miscounted, points_schema, predictions};
 use crate::storage::blocking;
 pub(crate) use offer::OfferRows;
 
@@ -120,6 +120,9 @@ async fn held_out_residuals(run: &Run<'_>, parts: &Parts, held_below: i64) -> Re
     let scorer = Scorer { folder: run.folder.clone(), parts: parts.clone(), without_held: true };
     let scored = scorer.score(run.runner.deal(&points).await?, run.runner.engine.lanes_a_partition())?;
     let scored = run.runner.collect(scored).await?;
+    if scored.num_rows() != held.len() {
+        return Err(miscounted());
+    }
     Ok(predictions(scored.column(1))
         .into_iter()
         .enumerate()

@@ -75,7 +75,7 @@ fn executors_are_killed_while_the_driver_writes_their_output() {
     cluster.executors[0].kill();
     cluster.add_executor(server.env_of("executor-1"));
     trap.release();
-    copying.wait_for_log("part of the result cannot be reached; running the job again");
+    copying.wait_for_log("cannot be read; running the job again");
     assert_eq!(copying.succeeds().trim(), r#"{"n":1200000,"total":720000600000}"#);
 }
 

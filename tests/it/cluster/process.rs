@@ -47,8 +47,18 @@ impl Process {
 
     /// The same, as if on a full disk: no file that it writes can grow beyond 512 bytes.
     pub fn start_on_full_disk(home: &Path, environment: &[(String, String)], arguments: &[&str]) -> Self {
+        Self::start_after("trap '' XFSZ; ulimit -f 1", home, environment, arguments)
+    }
+
+    /// The same, after shell commands that set its limits.
+    pub fn start_after(
+        setup: &str,
+        home: &Path,
+        environment: &[(String, String)],
+        arguments: &[&str],
+    ) -> Self {
         let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", r#"trap '' XFSZ; ulimit -f 1; exec "$0" "$@""#, env!("CARGO_BIN_EXE_dgp")]);
+        shell.args(["-c", &format!("{setup}\nexec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_dgp")]);
         Self::spawn(shell, home, environment, arguments)
     }
 

@@ -1,10 +1,10 @@
 //! An S3 server on loopback that checks signatures, records requests and fails on demand.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
 
 use http::{Method, Response};
 use hyper::body::Incoming;
@@ -22,6 +22,7 @@ use super::Environment;
 use super::process::wait_until;
 
 const BUCKET: &str = "bucket";
+const BUCKETS: [&str; 2] = [BUCKET, "other"];
 /// The access keys. Giving each process its own shows who made a request.
 const CLIENTS: [&str; 4] = ["driver", "executor-0", "executor-1", "executor-2"];
 
@@ -36,7 +37,7 @@ pub struct Request {
     pub is_conditional: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Fault {
     /// Answers with this status and error code, and does nothing.
     Refuse(u16, &'static str),
@@ -44,6 +45,10 @@ pub enum Fault {
     LoseReply,
     /// Answers only when the trap is released.
     Hold,
+    /// Does what was asked, and answers only when the trap is released.
+    Stall,
+    /// Resets the connection, before or after doing what was asked.
+    Reset { is_done: bool },
 }
 
 /// A fault that is laid for some requests, until it is released.
@@ -73,7 +78,7 @@ impl Trap {
     }
 }
 
-/// Serves the bucket `s3://bucket` from a temporary folder until dropped.
+/// Serves the buckets `s3://bucket` and `s3://other` from a temporary folder until dropped.
 pub struct S3Server {
     _runtime: Runtime,
     address: SocketAddr,
@@ -85,6 +90,8 @@ struct State {
     root: TempDir,
     requests: Mutex<Vec<Request>>,
     traps: Mutex<Vec<Arc<Trap>>>,
+    /// How far the times of new objects lie behind this machine's.
+    clock_lag: Mutex<Duration>,
     /// s3s-fs checks a condition and then writes, so conditional puts take turns.
     conditional_turn: tokio::sync::Mutex<()>,
 }
@@ -94,7 +101,7 @@ impl S3Server {
 
     pub fn start() -> Self {
         let root = tempfile::tempdir().unwrap();
-        std::fs::create_dir(root.path().join(BUCKET)).unwrap();
+        BUCKETS.iter().for_each(|bucket| std::fs::create_dir(root.path().join(bucket)).unwrap());
         let mut auth = SimpleAuth::new();
         for client in CLIENTS {
             auth.register(client.to_owned(), Self::SECRET.into());
@@ -106,6 +113,7 @@ impl S3Server {
             root,
             requests: Mutex::default(),
             traps: Mutex::default(),
+            clock_lag: Mutex::default(),
             conditional_turn: Default::default(),
         });
 
@@ -154,6 +162,10 @@ impl S3Server {
         files_below(&self.file(""))
     }
 
+    pub fn set_clock_back(&self, lag: Duration) {
+        *self.state.clock_lag.lock().unwrap() = lag;
+    }
+
     pub fn requests(&self) -> Vec<Request> {
         self.state.requests.lock().unwrap().clone()
     }
@@ -195,22 +207,30 @@ async fn serve(listener: TcpListener, state: Arc<State>) {
     while let Ok((socket, _)) = listener.accept().await {
         socket.set_nodelay(true).ok();
         let state = Arc::clone(&state);
-        let service = hyper::service::service_fn(move |request| {
-            let state = Arc::clone(&state);
-            async move { Ok::<_, Infallible>(state.answer(request).await) }
+        tokio::spawn(async move {
+            let (mut socket, reset) = (socket, CancellationToken::new());
+            let service = hyper::service::service_fn(|request| async {
+                state.answer(request).await.ok_or_else(|| {
+                    reset.cancel();
+                    "reset"
+                })
+            });
+            let connection = hyper::server::conn::http1::Builder::new();
+            connection.serve_connection(TokioIo::new(&mut socket), service).await.ok();
+            if reset.is_cancelled() {
+                socket.set_zero_linger().unwrap();
+            }
         });
-        tokio::spawn(
-            hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), service),
-        );
     }
 }
 
 impl State {
-    async fn answer(&self, request: http::Request<Incoming>) -> Response<Body> {
+    /// Nothing if the connection is to be reset.
+    async fn answer(&self, request: http::Request<Incoming>) -> Option<Response<Body>> {
         // With the body read, a refusal does not reset the connection, and a hang-up is noticed.
         let mut request = request.map(Body::from);
         if request.body_mut().store_all_limited(usize::MAX).await.is_err() {
-            return refusal(400, "IncompleteBody");
+            return Some(refusal(400, "IncompleteBody"));
         }
         let (bucket, seen) = describe(&request);
         self.requests.lock().unwrap().push(seen.clone());
@@ -221,28 +241,45 @@ impl State {
             let _held = trap.held.token();
             trap.caught.lock().unwrap().push(seen.clone());
             match trap.fault {
-                Fault::Refuse(status, code) => return refusal(status, code),
+                Fault::Refuse(status, code) => return Some(refusal(status, code)),
                 Fault::Hold => trap.released.cancelled().await,
                 Fault::LoseReply => {
                     self.perform(request, &bucket, &seen).await;
-                    return refusal(500, "InternalError");
+                    return Some(refusal(500, "InternalError"));
+                }
+                Fault::Stall => {
+                    let reply = self.perform(request, &bucket, &seen).await;
+                    trap.released.cancelled().await;
+                    return Some(reply);
+                }
+                Fault::Reset { is_done } => {
+                    if is_done {
+                        self.perform(request, &bucket, &seen).await;
+                    }
+                    return None;
                 }
             }
         }
-        self.perform(request, &bucket, &seen).await
+        Some(self.perform(request, &bucket, &seen).await)
     }
 
     /// Answers as S3 does where s3s-fs differs: it makes a missing bucket, and takes a folder for an object.
     async fn perform(&self, request: http::Request<Body>, bucket: &str, seen: &Request) -> Response<Body> {
-        if bucket != BUCKET {
+        if !BUCKETS.contains(&bucket) {
             return refusal(404, "NoSuchBucket");
         }
         let is_read = matches!(seen.method, Method::GET | Method::HEAD) && !seen.key.is_empty();
-        if is_read && self.root.path().join(BUCKET).join(seen.key.replace("%3D", "=")).is_dir() {
+        let file = self.root.path().join(bucket).join(seen.key.replace("%3D", "="));
+        if is_read && file.is_dir() {
             return refusal(404, "NoSuchKey");
         }
         let _turn = if seen.is_conditional { Some(self.conditional_turn.lock().await) } else { None };
-        self.service.call(request).await.unwrap_or_else(|_| refusal(500, "InternalError"))
+        let reply = self.service.call(request).await.unwrap_or_else(|_| refusal(500, "InternalError"));
+        let lag = *self.clock_lag.lock().unwrap();
+        if seen.method == Method::PUT && !lag.is_zero() {
+            std::fs::File::open(file).and_then(|file| file.set_modified(SystemTime::now() - lag)).ok();
+        }
+        reply
     }
 }
 

@@ -62,3 +62,40 @@ fn work_on_files_runs_and_is_cancelled_on_the_cluster() {
     };
     assert!([2, 2, 4, 8, 16, 32, 64].into_iter().any(cancels_a_job));
 }
+
+#[test]
+fn an_operators_warning_reaches_the_client_on_either_engine() {
+    let (mut home, cluster) = (with_model(), Cluster::start(1));
+    let query = "SELECT is_anomaly, count(*)
+                 FROM anomalies(waves, (SELECT a, b, CASE WHEN a > 0 THEN y END AS y FROM sales)) GROUP BY 1";
+    for _ in ["embedded", "cluster"] {
+        let output = Server::start(&home, "--init init.sql").try_psql("dgp", query);
+        let notices = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() && notices.contains("rows have no finite `y`"), "{notices}");
+        home.use_cluster(&cluster);
+    }
+}
+
+#[test]
+fn an_expert_too_large_for_the_memory_is_refused_and_the_server_goes_on() {
+    let home = crate::support::Workspace::new();
+    let server = Server::start(&home, "--memory-limit 256MB");
+    for rows in [5000, 300_000] {
+        for call in [
+            "gp_likelihood(expert, kernel)",
+            "gp_information(expert, kernel)",
+            "gp_predict(expert, block, kernel, 'local')",
+            "gp_grbcm(1, expert, expert, block, kernel)",
+            "gp_fitc(expert, expert, kernel)",
+        ] {
+            let query = format!(
+                "SELECT {call} FROM (
+                   SELECT gp_pack(gp_point(value), 1) AS expert, gp_kernel('se', [1.0], 1, 0.1) AS kernel,
+                          gp_block(value, gp_point(value), 1) FILTER (WHERE value = 1) AS block
+                   FROM generate_series(1, {rows}))"
+            );
+            server.refuses("dgp", &query, "make smaller experts, or raise --memory-limit");
+        }
+    }
+    assert_eq!(server.psql("SELECT 1"), "1");
+}

@@ -63,6 +63,9 @@ pub(super) fn a_third_of(blocks: &[Expert]) -> Vec<Expert> {
 /// Whether two sets of length scales would draw much the same blocks: they share out the squared
 /// distances within these among the inputs in nearly the same way.
 pub(super) fn same_neighbours(blocks: &[Expert], old: &Hyperparameters, new: &Hyperparameters) -> bool {
+    if old.length_scales().is_empty() {
+        return true;
+    }
     let mut squares = vec![0.0; old.length_scales().len()];
     // The random experts come last, and are not neighbours.
     for block in &blocks[..blocks.len().div_ceil(2)] {

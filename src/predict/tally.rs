@@ -1,0 +1,162 @@
+//! The check that each row met each of its experts exactly once, whatever an engine did on the way.
+//!
+//! Every expert has a mark. Routing starts a row's tally at 1 less the marks of the experts that it is sent to,
+//! each meeting adds the mark of the expert that was read, and the tally is summed along with the row's terms.
+//! So it ends at 1, unless something was dropped, repeated or sent astray.
+
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::{Int64Type, SchemaRef};
+use dgp_math::internal::mix;
+use serde::{Deserialize, Serialize};
+
+use crate::dataflow::{Port, Step};
+use crate::{Error, Result};
+
+/// At least 2, so that no single fault can cancel out, and small enough for any sum to be exact as a float.
+pub(super) fn mark(expert: usize) -> i64 {
+    2 + (mix(expert as i64, 0) & 0xff_ffff)
+}
+
+/// The tally of a row that is about to meet `experts`.
+pub(super) fn opening(experts: impl Iterator<Item = usize>) -> i64 {
+    1 - experts.map(mark).sum::<i64>()
+}
+
+/// The error for predictions that are not one for each row, from all its experts.
+pub(crate) fn miscounted() -> Error {
+    Error::failed(
+        "a row did not meet each of its experts exactly once, so scoring stopped; run it again, and report this if \
+         it happens twice",
+    )
+}
+
+/// Passes on `(row_id, sums, tally)` as long as each tally is 1.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CheckTallies {}
+
+impl Step for CheckTallies {
+    const NAME: &str = "CheckTallies";
+    const INPUT_ORDER: &[&str] = &["row_id"];
+
+    fn schema(&self, input: &SchemaRef) -> SchemaRef {
+        input.clone()
+    }
+
+    fn output_order(&self) -> Vec<String> {
+        vec!["row_id".to_string()]
+    }
+
+    async fn run(&self, port: &mut Port) -> Result<()> {
+        while let Some(rows) = port.next().await? {
+            if rows["tally"].as_primitive::<Int64Type>().iter().any(|tally| tally != Some(1)) {
+                return Err(miscounted());
+            }
+            port.emit(rows.columns().to_vec()).await?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    use datafusion::arrow::array::{BinaryArray, Int64Array, RecordBatch, UInt32Array};
+    use datafusion::arrow::compute::{concat_batches, take_record_batch};
+    use datafusion::common::tree_node::{Transformed, TreeNode};
+    use datafusion::execution::TaskContext;
+    use datafusion::physical_plan::repartition::RepartitionExec;
+    use datafusion::physical_plan::{ExecutionPlan, collect, replace_children_if_necessary};
+
+    use super::*;
+    use crate::dataflow::{Flow, StepExec};
+    use crate::model::{Selector, Warehouse};
+    use crate::predict::{Scorer, points_schema};
+    use crate::storage::Location;
+
+    const ROWS: usize = 3;
+
+    /// Passes on the row at `position` `copies` times.
+    #[derive(Serialize, Deserialize)]
+    struct Tamper {
+        position: usize,
+        copies: usize,
+        #[serde(skip)]
+        seen: Arc<AtomicUsize>,
+    }
+
+    impl Step for Tamper {
+        const NAME: &str = "Tamper";
+
+        fn schema(&self, input: &SchemaRef) -> SchemaRef {
+            input.clone()
+        }
+
+        async fn run(&self, port: &mut Port) -> Result<()> {
+            while let Some(batch) = port.next().await? {
+                let rows = (0..batch.num_rows() as u32).flat_map(|row| {
+                    let is_chosen = self.seen.fetch_add(1, Ordering::Relaxed) == self.position;
+                    std::iter::repeat_n(row, if is_chosen { self.copies } else { 1 })
+                });
+                let rows = UInt32Array::from(rows.collect::<Vec<_>>());
+                port.emit(take_record_batch(&batch, &rows)?.columns().to_vec()).await?;
+            }
+            Ok(())
+        }
+    }
+
+    async fn scoring_plan(name: &str) -> Arc<dyn ExecutionPlan> {
+        let location =
+            Location::parse(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/models/format-1")).unwrap();
+        let store = Warehouse { location, runtime: Arc::default() }.store(name).unwrap();
+        let model = store.open(&store.state().await.unwrap(), Selector::Current).await.unwrap();
+        let parts = model.manifest.parts.clone();
+        let dims = parts.hyperparameters.checked().unwrap().length_scales().len();
+        let points = (0..ROWS).map(|row| (row as f64 / 2.0).to_le_bytes().repeat(dims));
+        let columns: Vec<datafusion::arrow::array::ArrayRef> = vec![
+            Arc::new(Int64Array::from_iter_values(0..ROWS as i64)),
+            Arc::new(BinaryArray::from_iter_values(points)),
+        ];
+        let points = Flow::from_rows(&RecordBatch::try_new(points_schema(), columns).unwrap(), 1, 3).unwrap();
+        Scorer { folder: model.folder, parts, without_held: false }.score(points, 1).unwrap().into_plan()
+    }
+
+    /// The plan with `tamper` before the shuffle that is `shuffle`th from the start.
+    fn tampered(plan: Arc<dyn ExecutionPlan>, shuffle: usize, tamper: Tamper) -> Arc<dyn ExecutionPlan> {
+        let (mut tamper, mut shuffles) = (Some(tamper), 0..);
+        let insert = |node: Arc<dyn ExecutionPlan>| match tamper
+            .take_if(|_| node.is::<RepartitionExec>() && shuffles.next() == Some(shuffle))
+        {
+            Some(tamper) => {
+                let input = StepExec::plan(tamper, Arc::clone(node.children()[0]))?;
+                replace_children_if_necessary(node, vec![input]).map(Transformed::yes)
+            }
+            None => Ok(Transformed::no(node)),
+        };
+        plan.transform_up(insert).unwrap().data
+    }
+
+    #[tokio::test]
+    async fn no_row_can_be_dropped_or_repeated_in_any_shuffle_unnoticed() {
+        for name in ["local", "rbcm", "grbcm", "fitc"] {
+            for (shuffle, copies) in (0..3).flat_map(|shuffle| [(shuffle, 0), (shuffle, 2)]) {
+                for position in 0.. {
+                    let seen = Arc::new(AtomicUsize::new(0));
+                    let tamper = Tamper { position, copies, seen: Arc::clone(&seen) };
+                    let plan = tampered(scoring_plan(name).await, shuffle, tamper);
+                    let outcome = collect(Arc::clone(&plan), Arc::new(TaskContext::default())).await;
+                    let rows =
+                        outcome.map(|batches| concat_batches(&plan.schema(), &batches).unwrap().num_rows());
+                    if position >= seen.load(Ordering::Relaxed) {
+                        assert!(position >= ROWS && rows.unwrap() == ROWS);
+                        break;
+                    }
+                    // A row that is gone altogether is missed by whoever matches the predictions with the rows.
+                    let is_noticed = rows.map_or(true, |rows| rows < ROWS);
+                    assert!(is_noticed, "{name}: {copies} copies of row {position} in shuffle {shuffle}");
+                }
+            }
+        }
+    }
+}
