@@ -1,4 +1,4 @@
--- Retrains on everything up to a day, and promotes the new version only if it is no worse.
+-- Retrains on everything up to a day, and promotes the new version only if its intervals hold and it is no worse.
 --
 --   dgp run pipelines/retrain.sql --param root=s3://bucket/shop --param day=2026-03-01
 --
@@ -16,10 +16,11 @@ AS 'too few rows arrived for ${day}';
 CREATE OR REPLACE MODEL $model OPTIONS (target = $target, exclude = 'day', warm_start = true, promote = false)
 AS SELECT * FROM '${root}/sales/' WHERE day <= $day;
 
+-- The coverage stored with a model is 95% by construction, so this measures it on rows that the model has not seen.
+ASSERT (SELECT coverage FROM evaluate('${model}@latest', '${root}/holdout/')) BETWEEN 0.85 AND 0.995
+AS 'the new version''s 95% intervals are off, so it is not promoted';
+
 -- On the first night there is nothing to compare with, and the version is promoted.
 PROMOTE MODEL $model IF NO WORSE ON '${root}/holdout/' BY rmse WITHIN 0.02;
-
-ASSERT (SELECT coverage FROM evaluate($model, '${root}/holdout/')) BETWEEN 0.85 AND 0.995
-AS 'the serving version''s 95% intervals are off';
 
 PRUNE MODEL $model KEEP 7;

@@ -116,6 +116,50 @@ fn a_corrupt_night_is_not_promoted_on_a_cluster() {
     three_nights(Shop::open(true));
 }
 
+#[test]
+fn neither_narrow_intervals_nor_a_larger_error_get_promoted() {
+    let shop = Shop::open(false);
+    shop.deliver("sales", "2026-03-01", &waves(150, 1));
+    shop.run("retrain", "2026-03-01", &[]).succeeds();
+
+    // Without noise the model predicts better than ever, and is far too sure.
+    let exact = format!("SELECT a, b, sin(3 * a) + a * cos(2 * b) AS y FROM ({})", waves(400, 1));
+    shop.deliver("sales", "2026-03-01", &exact);
+    shop.run("retrain", "2026-03-01", &[]).fails(3, "intervals are off");
+
+    shop.deliver("sales", "2026-03-01", &waves(100, 1));
+    assert_eq!(json_lines(&shop.run("retrain", "2026-03-01", &[]).succeeds())[0]["promoted"], false);
+    assert_eq!(shop.versions(), json!([[1, true], [2, false], [3, false]]));
+}
+
+/// As cron runs it: in a plain shell with next to no environment.
+#[test]
+fn the_crontab_line_in_the_manual_trains() {
+    let shop = Shop::open(false);
+    let yesterday = (chrono::Utc::now() - chrono::Days::new(1)).date_naive();
+    // Midnight may come between here and there.
+    for (seed, day) in (1..).zip(yesterday.iter_days().take(2)) {
+        shop.deliver("sales", &day.to_string(), &waves(150, seed));
+    }
+    let variables = shop.workspace.environment.iter().map(|(name, value)| format!("{name}={value}\n"));
+    shop.workspace.write("environment", variables.collect::<String>());
+    let manual = std::fs::read_to_string(project_file("docs/pipelines.md")).unwrap();
+    let command = (manual.lines().find_map(|line| line.strip_prefix("15 2 * * * ")).unwrap())
+        .replace("\\%", "%")
+        .replace("/etc/dgp/environment", shop.workspace.path("environment").to_str().unwrap())
+        .replace("/etc/dgp/retrain.sql", &project_file("pipelines/retrain.sql"))
+        .replace("/usr/local/bin/dgp", env!("CARGO_BIN_EXE_dgp"));
+    let ended = std::process::Command::new("/bin/sh")
+        .args(["-c", &command])
+        .current_dir(shop.workspace.path(""))
+        .env_clear()
+        .envs([("PATH", "/usr/bin:/bin"), ("TZ", "UTC")])
+        .output()
+        .unwrap();
+    assert!(ended.status.success(), "{}", String::from_utf8_lossy(&ended.stderr));
+    assert_eq!(shop.versions(), json!([[1, true]]));
+}
+
 fn race(shop: Shop) {
     shop.deliver("sales", "2026-03-01", &waves(150, 1));
     let first_entry =
