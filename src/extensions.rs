@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use datafusion::execution::FunctionRegistry;
+
 use crate::dataflow::{ReadBatches, StepCodec, TakeTurns, WriteBatches};
 use crate::engine::Extensions;
 use crate::features::{ListCategories, MeasureMoments, MeasureRanges, TopCategories};
@@ -31,7 +33,10 @@ pub(crate) fn extensions() -> Extensions {
         .with::<CheckTallies>()
         .with::<RejoinRows>();
     Extensions {
-        functions: |state, memory_limit| dgp_udfs::register_within(state, memory_limit),
+        functions: |state, memory_limit| {
+            state.register_udf(crate::sql::hash_function())?;
+            dgp_udfs::register_within(state, memory_limit)
+        },
         codec: Arc::new(codec),
     }
 }

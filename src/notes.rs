@@ -11,8 +11,8 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use log::Level;
 
-/// More than this between two requests are in the log only.
-const MOST_NOTES: usize = 100;
+/// More than this between two requests are in the log only. There is room for one about each feature.
+const MOST_NOTES: usize = 1200;
 
 tokio::task_local! {
     static LISTENER: Notes;

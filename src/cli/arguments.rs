@@ -20,7 +20,7 @@ const EVERYWHERE: &str = "Everywhere";
 #[derive(Parser)]
 #[command(name = "dgp", version, max_term_width = 110)]
 #[command(
-    after_help = "DATA is a file, folder, glob or URL. MODEL is a name in the warehouse, or a path or URL with a slash; \
+    after_help = "DATA is a file, folder, glob or URL, or - for standard input. MODEL is a name in the warehouse, or a path or URL with a slash; \
                         MODEL@3 is one version.\n\nExit codes: 0 done, 1 the work failed, 2 bad usage or input, 3 an ASSERT failed."
 )]
 pub(super) struct Cli {
@@ -72,6 +72,10 @@ pub(super) struct Global {
     #[arg(long, global = true, env = "DGP_TLS_CA", help_heading = EVERYWHERE, value_name = "PEM", requires = "tls_cert")]
     tls_ca: Option<PathBuf>,
 
+    /// Fail, instead of warning, when a scored table has new categories, new NULLs or another time zone or unit
+    #[arg(long, global = true, env = "DGP_STRICT", help_heading = EVERYWHERE, value_parser = BoolishValueParser::new())]
+    strict: bool,
+
     #[command(flatten)]
     reading: ReadOptions,
     #[command(flatten)]
@@ -92,6 +96,7 @@ impl Global {
             warehouse: self.warehouse.clone(),
             reading: self.reading.clone(),
             writing: self.writing.clone(),
+            strict: self.strict,
         }
     }
 }

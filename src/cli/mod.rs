@@ -77,6 +77,7 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Man => write_man_page(&mut generated)?,
         command => {
             let mut session = Session::open(options).await?;
+            session.standard_input = Some(Default::default());
             session.skips_unchanged = matches!(&command, Command::Run(run) if !run.force);
             let outcome = with_session(Console { session: &session, format: global.format }, command).await;
             session.close().await;

@@ -20,6 +20,8 @@ pub(super) fn config() -> SessionConfig {
         // A slice of a string view carries all its buffers into a shuffle.
         .set_bool("datafusion.execution.parquet.schema_force_view_types", false)
         .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false)
+        // Otherwise `LIMIT` on a view or subquery with `ORDER BY` takes any rows.
+        .set_bool("datafusion.sql_parser.enable_subquery_sort_elimination", false)
 }
 
 /// Also switches off what relies on operators sharing one process.

@@ -10,6 +10,7 @@ use datafusion::functions_aggregate::{count::count_udaf, sum::sum_udaf};
 use datafusion::logical_expr::ident;
 use serde::{Deserialize, Serialize};
 
+use super::matching::digest;
 use super::numbers::{Kind, read_text};
 use super::profile::with_target;
 use super::{Encoding, Target};
@@ -46,7 +47,7 @@ impl Frequent {
         }
     }
 
-    pub(super) fn encoding(&self, all_rows: u64) -> Encoding {
+    pub(super) fn encoding(&self, all_rows: u64, literal: bool) -> Encoding {
         let many = self.values.len() > MOST_INDICATORS;
         let share = |rows: i64| rows as f64 / all_rows as f64;
         let mean = |rows: i64, sum: i64| sum as f64 * TARGET_UNIT / (rows + PRIOR_ROWS) as f64;
@@ -56,8 +57,13 @@ impl Frequent {
             .clone()
             .map(|&(rows, _, sum)| share(rows) * mean(rows, sum).powi(2))
             .reduce(|a, b| a + b);
+        let unused = self.values.iter().skip(indicators.len()).filter(|(rows, ..)| 2 * rows < PRIOR_ROWS);
+        let mut rare: Vec<_> = unused.map(|(_, value, _)| digest(value)).collect();
+        rare.sort_unstable();
         Encoding::Category {
             distinct: self.distinct,
+            rare,
+            literal,
             variances: indicators
                 .clone()
                 .map(|&(rows, ..)| share(rows) * (1.0 - share(rows)))
@@ -119,7 +125,7 @@ impl Step for ListCategories {
             let targets =
                 Arc::new(targets.map(|y| Some((y? / TARGET_UNIT).round() as i64)).collect::<Int64Array>());
             for &column in &self.columns {
-                let values = read_text(batch.column(column), batch.schema().field(column).name())?;
+                let values = read_text(batch.column(column), batch.schema().field(column))?;
                 let position = Arc::new(Int64Array::from_value(column as i64, batch.num_rows()));
                 port.emit(vec![position, values, targets.clone()]).await?;
             }

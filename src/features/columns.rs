@@ -4,7 +4,7 @@ use datafusion::arrow::datatypes::Schema;
 
 use super::numbers::Kind;
 use crate::error::suggestion;
-use crate::files::is_row_label;
+use crate::files::{is_row_label, names_row_labels};
 use crate::{Error, Result};
 
 /// The most columns that a model takes as features.
@@ -20,6 +20,10 @@ pub(crate) fn find_column(schema: &Schema, name: &str, role: &str) -> Result<usi
     if found.is_empty() {
         let folded = name.trim().to_lowercase();
         found = matching(&|known| known.trim().to_lowercase() == folded);
+    }
+    // An index without a name gets one from each format.
+    if found.is_empty() && names_row_labels(name) {
+        found = matching(&names_row_labels);
     }
     match found.as_slice() {
         [(index, _)] => Ok(*index),
@@ -75,7 +79,7 @@ pub(crate) fn choose_columns(
     }
     if features.is_empty() {
         chosen = (0..schema.fields().len()).filter(|&index| index != target).collect();
-        for label in chosen.extract_if(.., |index| is_row_label(schema.field(*index).name())) {
+        for label in chosen.extract_if(.., |index| is_row_label(schema.field(*index))) {
             log::info!("left out column `{}`: it numbers the rows", schema.field(label).name());
         }
     }

@@ -3,12 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, BinaryArray, BooleanArray};
+use datafusion::arrow::array::{ArrayRef, BinaryArray, BooleanArray};
 use datafusion::arrow::buffer::{Buffer, OffsetBuffer};
+use datafusion::arrow::datatypes::Field;
 use serde::{Deserialize, Serialize};
 
+use super::Convention;
+use super::matching::{Categories, Match};
 use super::numbers::{self, Kind, Wide};
 use crate::Result;
+use crate::files::Mark;
 
 /// Standardised values are kept within this, far past the reach of any kernel, so squares stay finite.
 const FARTHEST: f64 = 1e12;
@@ -78,6 +82,8 @@ pub(crate) struct Feature {
     /// Training rows without a value. If there were any, absence is an input of its own.
     pub(crate) nulls: u64,
     pub(crate) encoding: Encoding,
+    /// None for a category, and in format 1.
+    pub(crate) convention: Option<Convention>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,6 +100,12 @@ pub(crate) enum Encoding {
         means: BTreeMap<String, f64>,
         /// Of each of those inputs over the training rows.
         variances: Vec<f64>,
+        /// The sorted digests of values that training saw, but that have no input.
+        #[serde(default)]
+        rare: Vec<u32>,
+        /// Whether `NA`, `None` and the like are ordinary text. In format 1 they never are.
+        #[serde(default)]
+        literal: bool,
     },
 }
 
@@ -152,26 +164,45 @@ impl Feature {
                 }
             }
             Encoding::Category { indicators, means, .. } => {
-                for (row, value) in rows.zip(numbers::read_text(column, &self.name)?.as_string::<i32>()) {
-                    let Some(value) = value else {
-                        mark_absent(row);
-                        continue;
-                    };
-                    indicators
-                        .iter()
-                        .position(|known| known == value)
-                        .into_iter()
-                        .for_each(|at| row[at] = 1.0);
-                    means.get(value).into_iter().for_each(|mean| row[indicators.len()] = *mean);
+                for (row, found) in rows.zip(self.matches(column)?) {
+                    match found {
+                        Match::Missing => mark_absent(row),
+                        Match::Known(value) => {
+                            indicators
+                                .iter()
+                                .position(|known| known == value)
+                                .into_iter()
+                                .for_each(|at| row[at] = 1.0);
+                            means.get(value).into_iter().for_each(|mean| row[indicators.len()] = *mean);
+                        }
+                        Match::Rare | Match::Unknown => {}
+                    }
                 }
             }
         }
         Ok(())
     }
 
-    fn numbers(&self, column: &ArrayRef) -> Result<Vec<Option<Wide>>> {
+    pub(super) fn numbers(&self, column: &ArrayRef) -> Result<Vec<Option<Wide>>> {
         let kind = if matches!(self.encoding, Encoding::Time(_)) { Kind::Time } else { Kind::Number };
         numbers::read(column, &self.name, kind)
+    }
+
+    pub(super) fn categories(&self) -> Option<Categories<'_>> {
+        let Encoding::Category { indicators, means, rare, literal, .. } = &self.encoding else { return None };
+        let known = indicators.iter().filter(|known| !means.contains_key(*known)).chain(means.keys());
+        Some(Categories { known: known.map(String::as_str).collect(), rare, literal: *literal })
+    }
+
+    fn matches(&self, column: &ArrayRef) -> Result<Vec<Match<'_>>> {
+        self.categories().map_or(Ok(Vec::new()), |categories| categories.find(column, &self.name))
+    }
+
+    /// Prepares to read this column, in which words such as `NA` may stand for no value.
+    pub(crate) fn adapt_to(&mut self, field: &Field) {
+        if let Encoding::Category { literal, .. } = &mut self.encoding {
+            *literal &= !Mark::MissingWords.is_on(field);
+        }
     }
 
     /// For each row, whether training saw nothing like its value.
@@ -184,12 +215,13 @@ impl Feature {
                     .map(|value| value.map_or(self.nulls == 0, outside))
                     .collect()
             }
-            Encoding::Category { indicators, means, .. } => {
-                let unknown = |value: &str| {
-                    !indicators.iter().any(|known| known == value) && !means.contains_key(value)
+            Encoding::Category { .. } => {
+                let is_unseen = |found| match found {
+                    Match::Missing => self.nulls == 0,
+                    Match::Known(_) => false,
+                    Match::Rare | Match::Unknown => true,
                 };
-                let values = numbers::read_text(column, &self.name)?;
-                values.as_string::<i32>().iter().map(|value| value.map_or(self.nulls == 0, unknown)).collect()
+                self.matches(column)?.into_iter().map(is_unseen).collect()
             }
         })
     }

@@ -2,11 +2,17 @@
 
 mod categories;
 mod columns;
+mod convention;
+mod differences;
 mod encoding;
+mod matching;
 mod numbers;
 mod profile;
 
 pub(crate) use categories::{ListCategories, TopCategories};
 pub(crate) use columns::{choose_columns, find_column};
+pub(crate) use convention::Convention;
+pub(crate) use differences::Differences;
 pub(crate) use encoding::{Encoder, Encoding, Feature, Target};
+pub(crate) use numbers::exact_values;
 pub(crate) use profile::{MeasureMoments, MeasureRanges, Profile, profile, with_target};

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringArray};
 use datafusion::arrow::compute::{CastOptions, cast, cast_with_options};
-use datafusion::arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, TimeUnit, UInt64Type};
+use datafusion::arrow::datatypes::{
+    DataType, Decimal128Type, Field, Float64Type, Int64Type, TimeUnit, UInt64Type,
+};
 use serde::{Deserialize, Serialize};
 
-use crate::files::category;
+use crate::files::{Mark, TimeSort, category, quoted, spells_missing, spelt_time};
 use crate::{Error, Result};
 
 /// What a column's type allows.
@@ -20,6 +22,10 @@ pub(super) enum Kind {
 }
 
 impl Kind {
+    pub(super) fn of_field(field: &Field) -> Option<Self> {
+        TimeSort::of(field).map(|_| Self::Time).or_else(|| Self::of(field.data_type()))
+    }
+
     pub(super) fn of(kind: &DataType) -> Option<Self> {
         use DataType::*;
         match kind {
@@ -72,10 +78,10 @@ pub(super) fn read(column: &ArrayRef, name: &str, expected: Kind) -> Result<Vec<
     }
     Ok(match kind {
         Dictionary(_, values) => read(&cast(column, values)?, name, expected)?,
+        Utf8 | LargeUtf8 | Utf8View if expected == Kind::Time => read_spelt_times(column, name)?,
         Utf8 | LargeUtf8 | Utf8View => {
-            let wanted = if expected == Kind::Time { Timestamp(TimeUnit::Nanosecond, None) } else { Float64 };
             let parsed =
-                cast_with_options(column, &wanted, &CastOptions { safe: false, ..Default::default() })
+                cast_with_options(column, &Float64, &CastOptions { safe: false, ..Default::default() })
                     .map_err(|error| {
                         Error::input(format!("column `{name}` must hold {noun}, as in training: {error}"))
                     })?;
@@ -112,6 +118,31 @@ pub(super) fn read(column: &ArrayRef, name: &str, expected: Kind) -> Result<Vec<
     })
 }
 
+/// Each number or time as bytes that depend on its value alone. None for a column of anything else.
+pub(crate) fn exact_values(column: &ArrayRef, field: &Field) -> Result<Option<Vec<Option<[u8; 16]>>>> {
+    let Some(kind) = Kind::of_field(field).filter(|kind| *kind != Kind::Text) else { return Ok(None) };
+    let bytes = |Wide(high, low)| {
+        (u128::from((high + 0.0).to_bits()) << 64 | u128::from((low + 0.0).to_bits())).to_le_bytes()
+    };
+    Ok(Some(read(column, field.name(), kind)?.into_iter().map(|value| value.map(bytes)).collect()))
+}
+
+fn read_spelt_times(column: &ArrayRef, name: &str) -> Result<Vec<Option<Wide>>> {
+    let (cells, as_sql) =
+        (as_text(column, name)?, cast(column, &DataType::Timestamp(TimeUnit::Nanosecond, None))?);
+    let time = |(cell, as_sql): (Option<&str>, Option<Wide>)| match cell.map(str::trim) {
+        Some(text) if as_sql.is_none() && !spells_missing(text) => match spelt_time(text) {
+            Some((nanoseconds, _)) => Ok(Some(Wide::from_integer(nanoseconds))),
+            None => Err(Error::input(format!(
+                "column `{name}` must hold dates or times, as in training, and {} is not clearly one; cast it",
+                quoted(text)
+            ))),
+        },
+        _ => Ok(as_sql),
+    };
+    cells.as_string::<i32>().iter().zip(read(&as_sql, name, Kind::Time)?).map(time).collect()
+}
+
 /// A decimal that fits a float is the same number as when it is read from text.
 fn decimal(digits: i128, scale: i8) -> Wide {
     let unit = 10i128.pow(scale as u32);
@@ -123,8 +154,15 @@ fn decimal(digits: i128, scale: i8) -> Wide {
     Wide(rounded, (whole.0 - rounded) + (whole.1 + fraction))
 }
 
-/// A column's values as categories: trimmed, and NULL where they spell a missing value.
-pub(super) fn read_text(column: &ArrayRef, name: &str) -> Result<ArrayRef> {
+/// A training column's values as categories: trimmed, and NULL where they are empty or stand for no value.
+pub(super) fn read_text(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    let (cells, has_missing_words) = (as_text(column, field.name())?, Mark::MissingWords.is_on(field));
+    let cells = cells.as_string::<i32>().iter();
+    let cells = cells.map(|cell| cell.filter(|text| !(has_missing_words && spells_missing(text.trim()))));
+    Ok(Arc::new(cells.map(|cell| category(cell?)).collect::<StringArray>()))
+}
+
+pub(super) fn as_text(column: &ArrayRef, name: &str) -> Result<ArrayRef> {
     let refuse = || {
         Error::input(format!(
             "column `{name}` must hold categories, as in training, not {}",
@@ -132,6 +170,5 @@ pub(super) fn read_text(column: &ArrayRef, name: &str) -> Result<ArrayRef> {
         ))
     };
     Kind::of(column.data_type()).ok_or_else(refuse)?;
-    let cells = cast(column, &DataType::Utf8).map_err(|_| refuse())?;
-    Ok(Arc::new(cells.as_string::<i32>().iter().map(|cell| category(cell?)).collect::<StringArray>()))
+    cast(column, &DataType::Utf8).map_err(|_| refuse())
 }

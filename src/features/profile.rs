@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize};
 use super::categories::learn_categories;
 use super::encoding::Scale;
 use super::numbers::{self, Kind, Wide};
-use super::{Encoder, Encoding, Feature, Target};
+use super::{Convention, Encoder, Encoding, Feature, Target};
 use crate::dataflow::{BatchFiles, Port, Runner, Step, findings_schema};
+use crate::files::Mark;
 use crate::{Error, Result};
 
 /// The most inputs that the features may expand to.
@@ -33,12 +34,8 @@ pub(crate) struct Profile {
 
 pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profile> {
     let names: Vec<&String> = table.schema().fields().iter().map(|field| field.name()).collect();
-    let kinds: Vec<_> = table
-        .schema()
-        .fields()
-        .iter()
-        .map(|field| Kind::of(field.data_type()).unwrap_or(Kind::Text))
-        .collect();
+    let kinds: Vec<_> =
+        table.schema().fields().iter().map(|field| Kind::of_field(field).unwrap_or(Kind::Text)).collect();
     let mut ranges = Ranges::new(kinds.len());
     for found in
         runner.findings(table.scan(runner).await?.step(MeasureRanges { kinds: kinds.clone() })?).await?
@@ -68,10 +65,11 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
     let (mut features, mut left_out) = (Vec::new(), Vec::new());
     for (column, scale) in scales.into_iter().enumerate().skip(1) {
         let (name, present) = (names[column].clone(), ranges.columns[column].present);
+        let field = table.schema().field(column);
         let (encoding, distinct) = match (kinds[column], categories.remove(&column)) {
             (_, Some(found)) => {
                 found.warn_of_lookalikes(&name);
-                (found.encoding(rows), found.distinct)
+                (found.encoding(rows, !Mark::MissingWords.is_on(field)), found.distinct)
             }
             (kind, None) => {
                 let distinct = if scale.range > 0.0 { 2 } else { 1 };
@@ -85,7 +83,8 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
                 "it differs in nearly every row, like an identifier"
             }
             _ => {
-                features.push(Feature { name, nulls: rows - present, encoding });
+                let convention = (kinds[column] != Kind::Text).then(|| Convention::of(field));
+                features.push(Feature { name, nulls: rows - present, encoding, convention });
                 continue;
             }
         };
@@ -211,8 +210,7 @@ impl Step for MeasureRanges {
             ranges.skipped += (all.num_rows() - batch.num_rows()) as u64;
             for (column, (range, &kind)) in ranges.columns.iter_mut().zip(&self.kinds).enumerate() {
                 if kind == Kind::Text {
-                    let values =
-                        numbers::read_text(batch.column(column), batch.schema().field(column).name())?;
+                    let values = numbers::read_text(batch.column(column), batch.schema().field(column))?;
                     range.present += (values.len() - values.null_count()) as u64;
                 }
                 for value in present_values(&batch, column, kind)? {

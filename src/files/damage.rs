@@ -12,7 +12,8 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::StreamExt;
 
 use super::source::SourceFile;
-use crate::{Error, ErrorKind};
+use crate::storage::Location;
+use crate::{Error, ErrorKind, Result};
 
 /// If the error comes from decoding Parquet, reads the inputs again to name the damaged one.
 pub(crate) async fn name_damaged_input(error: Error, inputs: &[SourceFile], runtime: &RuntimeEnv) -> Error {
@@ -32,13 +33,20 @@ pub(crate) async fn name_damaged_input(error: Error, inputs: &[SourceFile], runt
     error
 }
 
+pub(super) fn file_reader(
+    file: &Location,
+    size: u64,
+    runtime: &RuntimeEnv,
+) -> Result<Box<dyn AsyncFileReader>> {
+    let mut object = PartitionedFile::new("", size);
+    object.object_meta.location = file.path().clone();
+    let readers = DefaultParquetFileReaderFactory::new(file.store(runtime)?);
+    Ok(readers.create_reader(0, object, None, &ExecutionPlanMetricsSet::new())?)
+}
+
 /// None also for a file that is not Parquet, or that the store cannot serve.
 async fn first_damage(file: &SourceFile, runtime: &RuntimeEnv) -> Option<ParquetError> {
-    let mut object = PartitionedFile::new("", file.size);
-    object.object_meta.location = file.location.path().clone();
-    let readers = DefaultParquetFileReaderFactory::new(file.location.store(runtime).ok()?);
-    let reader: Box<dyn AsyncFileReader> =
-        readers.create_reader(0, object, None, &ExecutionPlanMetricsSet::new()).ok()?;
+    let reader = file_reader(&file.location, file.size, runtime).ok()?;
     let mut batches = ParquetRecordBatchStreamBuilder::new(reader).await.ok()?.build().ok()?;
     loop {
         match batches.next().await? {

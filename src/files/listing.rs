@@ -4,7 +4,8 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use glob::{MatchOptions, Pattern};
 use object_store::{ListResult, ObjectMeta, ObjectStoreExt};
 
-use super::format::{FileFormat, extension, without_gzip};
+use super::format::{FileFormat, extension, is_container, without_compression};
+use super::lakes::{self, DELTA_LOG, Lake};
 use super::names::counted;
 use crate::error::suggestion;
 use crate::storage::Location;
@@ -56,6 +57,7 @@ impl Glob {
             let wanted = |found: &str| pattern.matches(found) && (!is_hidden(found) || is_hidden(name));
             for folder in std::mem::take(&mut folders) {
                 let ListResult { common_prefixes, objects, .. } = children(&folder, runtime).await?;
+                lakes::refuse(common_prefixes.iter().find_map(|path| lakes::of_path(path, &folder)))?;
                 let subfolders = common_prefixes.into_iter().map(|path| folder.with_path(path));
                 folders.extend(subfolders.filter(|subfolder| wanted(subfolder.name())));
                 let is_candidate = |object: &ObjectMeta| wanted(file_name(object)) || is_marker(object);
@@ -75,6 +77,11 @@ impl Glob {
         };
         let (markers, mut files): (Vec<_>, Vec<_>) = candidates.into_iter().partition(is_marker);
         files.retain(matches);
+        let mut folders: Vec<_> = files.iter().filter_map(|file| iceberg_data(file, &self.root)).collect();
+        folders.dedup();
+        for folder in folders {
+            lakes::refuse(lakes::above(&folder, runtime).await)?;
+        }
         let concerns_a_match = |marker: &ObjectMeta| {
             matches(marker) || files.iter().any(|file| file.location.parent() == marker.location.parent())
         };
@@ -83,19 +90,43 @@ impl Glob {
     }
 }
 
-/// The folder that partitions are counted from, and the table's files in order.
-pub(super) async fn list(location: &Location, runtime: &RuntimeEnv) -> Result<(Location, Vec<ObjectMeta>)> {
+/// The folder below a glob's root in which Iceberg would keep this file.
+fn iceberg_data(file: &ObjectMeta, root: &Location) -> Option<Location> {
+    let names: Vec<_> = relative(file, root).split('/').collect();
+    Some(root.join(&names[..=names.iter().rposition(|name| *name == "data")?].join("/")))
+}
+
+pub(super) enum Listing {
+    /// The folder that partitions are counted from, and the table's files in order.
+    Files(Location, Vec<ObjectMeta>),
+    /// A Delta Lake table, with the last file of its log.
+    Delta(ObjectMeta),
+}
+
+pub(super) async fn list(location: &Location, runtime: &RuntimeEnv) -> Result<Listing> {
     let file = single_file(location, runtime).await?;
     if let (Some(file), Some(folder)) = (file, location.parent()) {
-        return Ok((folder, vec![file]));
+        return Ok(Listing::Files(folder, vec![file]));
     }
-    let (mut root, mut files) = (location.clone(), files_below(location, runtime).await?);
+    let all = location.list(runtime).await?;
+    let is_commit = |file: &&ObjectMeta| {
+        file.location.parent().as_ref() == Some(location.join(DELTA_LOG).path())
+            && file_name(file).starts_with(|first: char| first.is_ascii_digit())
+    };
+    let lake = all.iter().find_map(|file| lakes::of_path(&file.location, location));
+    if lake == Some((Lake::Delta, location.clone()))
+        && let Some(commit) = all.iter().rfind(is_commit)
+    {
+        return Ok(Listing::Delta(commit.clone()));
+    }
+    let (mut root, mut files) = (location.clone(), visible(all, location)?);
     let glob = Glob::new(location);
     let is_glob = files.is_empty() && !glob.names.is_empty();
     if is_glob {
         files = glob.expand(runtime).await?;
         root = glob.root;
     }
+    lakes::refuse(lakes::above(&root, runtime).await)?;
     if let Some(marker) = files.iter().find(|file| is_marker(file)) {
         return Err(Error::failed(format!(
             "{location} is being written, or a write was interrupted; wait for it or run it again, which removes {}",
@@ -105,11 +136,13 @@ pub(super) async fn list(location: &Location, runtime: &RuntimeEnv) -> Result<(L
     files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
     let files = data_files(files, location)?;
     if !files.is_empty() {
-        Ok((root, files))
+        Ok(Listing::Files(root, files))
     } else if is_glob {
         Err(Error::not_found(format!("no data file matches {location}")))
     } else if location.local_path().is_some_and(|path| path.is_dir()) {
-        Err(Error::not_found(format!("the folder {location} holds no Parquet, CSV or JSON Lines files")))
+        Err(Error::not_found(format!(
+            "the folder {location} holds no Parquet, CSV or JSON Lines files, nor workbooks"
+        )))
     } else {
         Err(Error::not_found(format!("{location} does not exist{}", nearest_name(location, runtime).await)))
     }
@@ -121,7 +154,7 @@ async fn single_file(location: &Location, runtime: &RuntimeEnv) -> Result<Option
         // Opening a pipe would wait for its writer, and it can be read only once.
         Some(Ok(found)) if !found.is_file() => {
             return Err(Error::input(format!(
-                "{location} is a pipe or a device; save the data to a file first"
+                "{location} is a pipe or a device; save the data to a file, or pipe it in and name it `-`"
             )));
         }
         None if location.parent().is_none() => return Ok(None),
@@ -149,7 +182,11 @@ fn stands_for_folder(file: &ObjectMeta, within: &Location) -> bool {
 
 /// Every file below a folder that is not hidden, and the markers of unfinished writes.
 pub(super) async fn files_below(folder: &Location, runtime: &RuntimeEnv) -> Result<Vec<ObjectMeta>> {
-    let mut files = folder.list(runtime).await?;
+    visible(folder.list(runtime).await?, folder)
+}
+
+fn visible(mut files: Vec<ObjectMeta>, folder: &Location) -> Result<Vec<ObjectMeta>> {
+    lakes::refuse(files.iter().find_map(|file| lakes::of_path(&file.location, folder)))?;
     files.retain(|file| {
         let path = relative(file, folder);
         !stands_for_folder(file, folder) && !path.split('/').any(|name| is_hidden(name) && name != INCOMPLETE)
@@ -191,17 +228,24 @@ fn data_files(files: Vec<ObjectMeta>, source: &Location) -> Result<Vec<ObjectMet
             "{source} mixes formats, such as {} and {}; choose one with a glob, as in '**/*.{}'",
             relative(first, source),
             relative(odd, source),
-            extension(without_gzip(file_name(first))).unwrap_or_default()
+            extension(without_compression(file_name(first))).unwrap_or_default()
         )));
     }
     // Hive and Trino give their files no extension.
     let plain = |file: &ObjectMeta| {
-        extension(without_gzip(file_name(file)))
+        extension(without_compression(file_name(file)))
             .is_none_or(|end| ["txt", "dat"].contains(&end.to_lowercase().as_str()))
     };
     let any_known = first.is_some();
+    let any_plain =
+        files.iter().any(|file| plain(file) && !file_name(file).to_lowercase().starts_with("readme"));
+    let any_container = files.iter().any(|file| is_container(file_name(file)));
     let (data, others): (Vec<_>, Vec<_>) =
-        files.into_iter().partition(|file| if any_known { format(file).is_some() } else { plain(file) });
+        files.into_iter().partition(|file| match (any_known, any_container) {
+            (true, _) => format(file).is_some(),
+            (false, true) if !any_plain => is_container(file_name(file)),
+            (false, _) => plain(file),
+        });
     if let Some(other) = others.first() {
         let skipped = counted(others.len() as u64, "file");
         log::warn!("{source}: skipped {skipped} of another kind, such as {}", file_name(other));

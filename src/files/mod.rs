@@ -4,23 +4,31 @@
 
 mod cells;
 mod damage;
+mod delta;
 mod format;
 mod hive;
+mod lakes;
 mod listing;
+mod marks;
+mod merge;
 mod names;
 mod options;
 mod output;
+mod pandas;
 mod parquet;
 mod source;
+mod standard_input;
 mod table;
 #[cfg(test)]
 mod tests;
 mod text;
 
-pub(crate) use cells::{category, lookalikes};
+pub(crate) use cells::{boolean, category, lookalikes, spells_missing, spelt_time, usual_spelling_of_number};
 pub(crate) use damage::name_damaged_input;
 pub(crate) use format::FileFormat;
-pub(crate) use names::{counted, is_row_label};
-pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions};
+pub(crate) use marks::{Mark, TimeSort};
+pub(crate) use names::{counted, is_row_label, names_row_labels, quoted};
+pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions, parse_switch};
 pub(crate) use output::{Encoder, Output, Pending, real_path};
 pub(crate) use source::{Source, SourceFile};
+pub(crate) use standard_input::StandardInput;

@@ -2,12 +2,27 @@
 
 use std::collections::HashSet;
 
+use datafusion::arrow::datatypes::Field;
+
+use super::marks::{Mark, TimeSort};
+
 /// The name of a first column whose header is empty, as pandas and R write their row labels.
 pub(super) const ROW_LABEL: &str = "row_label";
 
-/// Whether the column holds a data frame's index, which says nothing about the rows.
-pub(crate) fn is_row_label(column: &str) -> bool {
-    matches!(column, ROW_LABEL | "Unnamed: 0" | "__index_level_0__")
+/// Whether pandas, R or dgp gives this name to an index that has none.
+pub(crate) fn names_row_labels(column: &str) -> bool {
+    let numbered = |start, end| {
+        let number = column.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
+        number.is_some_and(|number: &str| number.parse::<u8>().is_ok())
+    };
+    matches!(column, ROW_LABEL | "Unnamed: 0")
+        || numbered("Unnamed: 0.", "")
+        || numbered("__index_level_", "__")
+}
+
+/// Whether the column is a data frame's index that says nothing about the rows, as dates would.
+pub(crate) fn is_row_label(field: &Field) -> bool {
+    (names_row_labels(field.name()) || Mark::RowLabel.is_on(field)) && TimeSort::of(field).is_none()
 }
 
 /// Renames the second `x` to `x_2`, and so on. Returns a sentence about the first such change.
@@ -36,7 +51,7 @@ pub(super) fn make_unique(names: &mut [String]) -> Option<String> {
 }
 
 /// Text from a file, made short and harmless enough for a message.
-pub(super) fn quoted(text: &str) -> String {
+pub(crate) fn quoted(text: &str) -> String {
     const SHOWN: usize = 60;
     let mut shown = String::from("`");
     for (position, character) in text.chars().take(SHOWN + 1).enumerate() {

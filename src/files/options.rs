@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::error::suggestion;
 use crate::{Error, Result};
 
-const READING: &str = "Reading CSV and JSON";
+const READING: &str = "Reading CSV, JSON and workbooks";
 
 /// The order of day, month and year in a date such as `01/02/2024`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, ValueEnum)]
@@ -85,6 +85,17 @@ pub(crate) struct ReadOptions {
     #[arg(long, global = true, env = "DGP_LITERAL_QUOTES", help_heading = READING)]
     #[arg(value_parser = BoolishValueParser::new())]
     pub(super) literal_quotes: bool,
+
+    /// Read \" inside quotes as a quote, as Spark and MySQL write it
+    #[arg(long, global = true, env = "DGP_BACKSLASH_ESCAPES", help_heading = READING)]
+    #[arg(value_parser = BoolishValueParser::new())]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(super) backslash_escapes: bool,
+
+    /// The sheet of a workbook, by its name or its number from 1 [default: the first with any cells]
+    #[arg(long, global = true, env = "DGP_SHEET", help_heading = READING, value_name = "NAME")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) sheet: Option<String>,
 }
 
 impl ReadOptions {
@@ -100,6 +111,8 @@ impl ReadOptions {
         "skip_lines",
         "pad_short_rows",
         "literal_quotes",
+        "backslash_escapes",
+        "sheet",
     ];
 
     /// Sets an option from its flag's value. An empty value, or `auto`, goes back to detection.
@@ -119,9 +132,16 @@ impl ReadOptions {
             }
             "pad_short_rows" => self.pad_short_rows = parse_switch(value).map_err(invalid)?,
             "literal_quotes" => self.literal_quotes = parse_switch(value).map_err(invalid)?,
+            "backslash_escapes" => self.backslash_escapes = parse_switch(value).map_err(invalid)?,
+            "sheet" => self.sheet = Some(value.into()).filter(|_| !value.is_empty()),
             _ => return Err(unknown_option(name, Self::NAMES)),
         }
         Ok(())
+    }
+
+    /// For the CSV that a sheet is turned into.
+    pub(super) fn for_sheet(&self) -> Self {
+        Self { delimiter: Some(b','), literal_quotes: false, backslash_escapes: false, ..self.clone() }
     }
 
     pub(super) fn encoding(&self) -> Option<&'static Encoding> {
@@ -166,6 +186,12 @@ pub(crate) struct ColumnHints {
     pub(crate) used: Option<Vec<String>>,
     /// Columns that do not matter.
     pub(crate) unused: Vec<String>,
+    /// A model of format 1 has these as numbers, so pandas' periods stay the integers that they are stored as.
+    pub(crate) untimed: Vec<String>,
+    /// The columns that the statement names.
+    pub(crate) named: Vec<String>,
+    /// The statement uses months, times of day and the like as text.
+    pub(crate) spelt_times_as_text: bool,
 }
 
 /// What is asked of one column.
@@ -183,6 +209,7 @@ pub(super) enum Role {
 impl ColumnHints {
     /// Says that these columns matter too.
     pub(crate) fn add_used(&mut self, columns: &[String]) {
+        self.named.extend_from_slice(columns);
         self.unused.retain(|unused| !is_among(unused, columns, &[]));
         self.used.iter_mut().for_each(|used| used.extend_from_slice(columns));
     }
@@ -200,6 +227,12 @@ impl ColumnHints {
         } else {
             Role::Used
         }
+    }
+
+    /// Whether the caller mentions this column at all.
+    pub(super) fn mentions(&self, column: &str) -> bool {
+        self.asks_for(column)
+            || [&self.unused, &self.untimed, &self.named].iter().any(|names| is_among(column, names, &[]))
     }
 
     /// Whether the caller asks for this column by name.
@@ -275,7 +308,7 @@ fn parse_line(value: &str) -> Result<u64, String> {
     value.trim().parse().map_err(|_| "use a line number".into())
 }
 
-fn parse_switch(value: &str) -> Result<bool, String> {
+pub(crate) fn parse_switch(value: &str) -> Result<bool, String> {
     match value.to_lowercase().as_str() {
         "true" | "on" | "yes" | "1" => Ok(true),
         "false" | "off" | "no" | "0" => Ok(false),

@@ -1,20 +1,28 @@
-//! Reads the footers of Parquet files, and merges their schemas.
+//! Reads the footers of Parquet files, and copies the few that a scan would misread.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::datatypes::{SchemaRef, TimeUnit};
+use datafusion::datasource::physical_plan::parquet::Int96Coercer;
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::error::DataFusionError;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::type_coercion::binary::{binary_numeric_coercion, type_union_coercion};
-use datafusion::parquet::arrow::parquet_to_arrow_schema;
-use futures::{StreamExt, stream};
-use object_store::{ObjectMeta, ObjectStore};
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, parquet_to_arrow_schema};
+use datafusion::parquet::file::metadata::{FileMetaData, ParquetMetaData};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use object_store::{ObjectMeta, ObjectStoreExt};
 
-use super::names::quoted;
-use super::options::{ColumnHints, Role};
+use super::damage::file_reader;
+use super::format::{SIGNATURE_BYTES, unsupported};
+use super::merge::Columns;
+use super::options::ColumnHints;
+use super::output::write_scratch;
+use super::pandas::Frame;
 use super::table::Parts;
+use crate::error::causes;
 use crate::storage::Location;
 use crate::{Error, Result};
 
@@ -28,150 +36,147 @@ pub(super) async fn inspect(
     objects: &[ObjectMeta],
     hints: &ColumnHints,
     state: &SessionState,
+    scratch: &Location,
 ) -> Result<Parts> {
-    let store = root.store(state.runtime_env())?;
-    let footers: Vec<_> = objects.iter().map(|object| read_footer(store.as_ref(), root, object)).collect();
-    let mut footers = stream::iter(footers).buffered(CONCURRENT_FOOTERS);
-    let mut columns = Columns::default();
-    let mut files = Vec::new();
-    while let Some(footer) = footers.next().await {
-        let (schema, rows) = footer?;
-        let object = &objects[files.len()];
-        columns.merge(&schema, &root.with_path(object.location.clone()), hints)?;
-        files.push((object.clone(), rows));
+    let runtime = state.runtime_env();
+    let (mut columns, mut files, mut needs_copy) = (Columns::default(), Vec::new(), false);
+    let mut footers = read_footers(root, objects, runtime);
+    while let Some(footer) = footers.try_next().await? {
+        let frame = Frame::new(&footer.schema, footer.rows, hints);
+        columns.merge(&frame.schema, &footer.file, hints)?;
+        needs_copy |= !frame.is_as_stored() || footer.is_miscounted();
+        files.push((objects[files.len()].clone(), footer.rows));
     }
-    Ok(Parts { store: root.store_url(), schema: Arc::new(columns.into_schema(files.len())), files })
+    let schema = Arc::new(columns.into_schema(files.len()));
+    if !needs_copy {
+        return Ok(Parts { store: root.store_url(), schema, files });
+    }
+    // A scan has one store, so all the files are copied if one is.
+    for (number, object) in objects.iter().enumerate() {
+        let rows = read_footer(root, object, runtime).await?.into_rows(object.size, hints, runtime)?;
+        files[number] = write_scratch(rows, scratch, number, runtime).await?;
+    }
+    Ok(Parts { store: scratch.store_url(), schema, files })
 }
 
-async fn read_footer(store: &dyn ObjectStore, root: &Location, object: &ObjectMeta) -> Result<(Schema, u64)> {
-    let file = root.with_path(object.location.clone());
-    let damaged = |detail: &dyn std::fmt::Display| {
-        Error::input(format!(
-            "{file} is not a whole Parquet file; it may be truncated, so copy it again ({detail})"
-        ))
+/// Checks that every file is whole.
+pub(super) async fn with_row_counts(
+    root: &Location,
+    objects: Vec<ObjectMeta>,
+    runtime: &RuntimeEnv,
+) -> Result<Vec<(ObjectMeta, u64)>> {
+    let rows: Vec<_> =
+        read_footers(root, &objects, runtime).map_ok(|footer| footer.rows).try_collect().await?;
+    Ok(objects.into_iter().zip(rows).collect())
+}
+
+struct Footer {
+    file: Location,
+    metadata: Arc<ParquetMetaData>,
+    schema: SchemaRef,
+    /// As its row groups count them.
+    rows: u64,
+}
+
+impl Footer {
+    /// Some writers leave the file's own count at 0, and a scan would then give no rows.
+    fn is_miscounted(&self) -> bool {
+        self.metadata.file_metadata().num_rows() != self.rows as i64
+    }
+
+    fn into_rows(
+        self,
+        size: u64,
+        hints: &ColumnHints,
+        runtime: &RuntimeEnv,
+    ) -> Result<SendableRecordBatchStream> {
+        let (frame, old) = (Frame::new(&self.schema, self.rows, hints), self.metadata.file_metadata());
+        let counted = FileMetaData::new(
+            old.version(),
+            self.rows as i64,
+            None,
+            old.key_value_metadata().cloned(),
+            old.schema_descr_ptr(),
+            None,
+        );
+        let metadata = Arc::new(ParquetMetaData::new(counted, self.metadata.row_groups().to_vec()));
+        let options = ArrowReaderOptions::new().with_schema(self.schema);
+        let metadata = ArrowReaderMetadata::try_new(metadata, options).map_err(DataFusionError::from)?;
+        let reader = ParquetRecordBatchStreamBuilder::new_with_metadata(
+            file_reader(&self.file, size, runtime)?,
+            metadata,
+        );
+        let (schema, mut done) = (frame.schema.clone(), 0);
+        let batches = reader.build().map_err(DataFusionError::from)?.map(move |stored| {
+            let rows = frame.rows(&stored?, done).map_err(|error| error.context(&self.file))?;
+            done += rows.num_rows() as i64;
+            Ok(rows)
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(schema, batches)))
+    }
+}
+
+fn read_footers(
+    root: &Location,
+    objects: &[ObjectMeta],
+    runtime: &RuntimeEnv,
+) -> impl Stream<Item = Result<Footer>> {
+    let footers: Vec<_> = objects.iter().map(|object| read_footer(root, object, runtime)).collect();
+    stream::iter(footers).buffered(CONCURRENT_FOOTERS)
+}
+
+fn cut_off(file: &Location, detail: &str) -> Error {
+    Error::input(format!(
+        "{file} is not a whole Parquet file; it may be truncated, so copy it again ({detail})"
+    ))
+}
+
+/// Says why a footer could not be read, by the file's two ends.
+async fn explain_footer(file: &Location, size: u64, detail: &str, runtime: &RuntimeEnv) -> Error {
+    let read = async |range| file.store(runtime).ok()?.get_range(file.path(), range).await.ok();
+    let start = read(0..size.min(SIGNATURE_BYTES)).await.unwrap_or_default();
+    let end = read(size.saturating_sub(4)..size).await.unwrap_or_default();
+    let problem = match (start.get(..4), &end[..]) {
+        (Some(b"PAR1"), b"PAR1") if size > 12 => format!(
+            "its footer is damaged, or breaks Parquet's rules; have a lenient reader such as pyarrow write it again ({detail})"
+        ),
+        (_, b"PARE") => "it is encrypted, which dgp does not read".into(),
+        (Some(b"PAR1") | None, _) => return cut_off(file, detail),
+        _ => unsupported(&start)
+            .unwrap_or_else(|| "it is not Parquet, whatever its name says; rename it".into()),
     };
-    let reader = DFParquetMetadata::new(store, object).with_metadata_size_hint(Some(FOOTER_BYTES));
-    let metadata = reader.fetch_metadata().await.map_err(|error| match error {
-        DataFusionError::ObjectStore(error) => file.explain(*error),
-        other => damaged(&other.message()),
-    })?;
+    Error::input(problem).context(file)
+}
+
+async fn read_footer(root: &Location, object: &ObjectMeta, runtime: &RuntimeEnv) -> Result<Footer> {
+    let (file, store) = (root.with_path(object.location.clone()), root.store(runtime)?);
+    let reader = DFParquetMetadata::new(store.as_ref(), object).with_metadata_size_hint(Some(FOOTER_BYTES));
+    let metadata = match reader.fetch_metadata().await {
+        Ok(metadata) => metadata,
+        Err(DataFusionError::ObjectStore(error)) => return Err(file.explain(*error)),
+        Err(other) if causes(&other).any(|cause| cause.is::<object_store::Error>()) => {
+            return Err(Error::from(other).context(&file));
+        }
+        Err(other) => return Err(explain_footer(&file, object.size, &other.message(), runtime).await),
+    };
     let footer = metadata.file_metadata();
     let schema = parquet_to_arrow_schema(footer.schema_descr(), footer.key_value_metadata())
         .map_err(|error| Error::input(format!("{file} has a column that cannot be read: {error}")))?;
+    // In nanoseconds, Spark's INT96 times would wrap around past 2262.
+    let coerced = Int96Coercer::new(footer.schema_descr(), &schema, &TimeUnit::Microsecond).coerce();
+    let schema = Arc::new(coerced.unwrap_or(schema));
     let mut rows = 0_u64;
     for group in metadata.row_groups() {
-        let group_rows = u64::try_from(group.num_rows()).map_err(|_| damaged(&"a negative row count"))?;
+        let group_rows =
+            u64::try_from(group.num_rows()).map_err(|_| cut_off(&file, "a negative row count"))?;
         rows = rows.saturating_add(group_rows);
         for chunk in group.columns() {
             let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset());
             let end = u64::try_from(start).ok().zip(u64::try_from(chunk.compressed_size()).ok());
             if end.is_none_or(|(start, length)| start + length > object.size) {
-                return Err(damaged(&"its footer points past its end"));
+                return Err(cut_off(&file, "its footer points past its end"));
             }
         }
     }
-    Ok((schema, rows))
-}
-
-/// The union of the files' columns, in the order they were first seen.
-#[derive(Default)]
-struct Columns {
-    columns: Vec<Column>,
-    indices: HashMap<String, usize>,
-}
-
-struct Column {
-    name: String,
-    data_type: DataType,
-    /// The file that gave it its type.
-    origin: Location,
-    file_count: usize,
-}
-
-impl Columns {
-    fn merge(&mut self, schema: &Schema, file: &Location, hints: &ColumnHints) -> Result<()> {
-        let names: Vec<_> = schema.fields().iter().map(|field| field.name().as_str()).collect();
-        let mut sorted = names.clone();
-        sorted.sort_unstable();
-        if let Some(twins) = sorted.windows(2).find(|pair| pair[0] == pair[1]) {
-            return Err(Error::input(format!(
-                "{file} has two columns named {}; rename one",
-                quoted(twins[0])
-            )));
-        }
-        for field in schema.fields() {
-            let name = field.name();
-            let found = match field.data_type() {
-                DataType::Dictionary(_, values) => values,
-                other => other,
-            };
-            let index = *self.indices.entry(name.clone()).or_insert(self.columns.len());
-            let Some(column) = self.columns.get_mut(index) else {
-                let (name, data_type) = (name.clone(), found.clone());
-                self.columns.push(Column { name, data_type, origin: file.clone(), file_count: 1 });
-                continue;
-            };
-            let may_be_text = || {
-                matches!(hints.role(name, &names), Role::Unused | Role::Text)
-                    && !found.is_nested()
-                    && !column.data_type.is_nested()
-            };
-            let Some(merged) =
-                common_type(&column.data_type, found).or_else(|| may_be_text().then_some(DataType::Utf8))
-            else {
-                return Err(Error::input(format!(
-                    "column {} is {} in {} but {found} in {file}; write it with one type, or read the files apart",
-                    quoted(name),
-                    column.data_type,
-                    column.origin
-                )));
-            };
-            if column.data_type.is_null() {
-                column.origin = file.clone();
-            }
-            column.data_type = merged;
-            column.file_count += 1;
-        }
-        Ok(())
-    }
-
-    fn into_schema(self, file_count: usize) -> Schema {
-        let field = |column: Column| {
-            if column.file_count < file_count {
-                log::warn!(
-                    "column {} is in only {} of {file_count} files, such as {}; it is NULL in the others",
-                    quoted(&column.name),
-                    column.file_count,
-                    column.origin
-                );
-            }
-            Field::new(column.name, column.data_type, true)
-        };
-        Schema::new(self.columns.into_iter().map(field).collect::<Vec<_>>())
-    }
-}
-
-/// A type that holds the values of both, if they are the same kind of thing.
-fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
-    use DataType::{Date32, Date64, Float64, Null, Timestamp, Utf8};
-    match (a, b) {
-        _ if a == b => Some(a.clone()),
-        (Null, other) | (other, Null) => Some(other.clone()),
-        _ if a.is_numeric() && b.is_numeric() && (a.is_floating() || b.is_floating()) => Some(Float64),
-        _ if a.is_numeric() && b.is_numeric() => binary_numeric_coercion(a, b),
-        _ if a.is_string() && b.is_string() => Some(Utf8),
-        (Timestamp(unit, zone), Timestamp(other_unit, other_zone)) => {
-            // Each file keeps its own instants: only times without a zone need one, and they are taken as UTC.
-            let zone = if zone == other_zone { zone.clone() } else { Some("UTC".into()) };
-            Some(Timestamp(*unit.max(other_unit), zone))
-        }
-        (instant @ Timestamp(..), Date32 | Date64) | (Date32 | Date64, instant @ Timestamp(..)) => {
-            Some(instant.clone())
-        }
-        _ if (a.is_nested() && b.is_nested()) || (a.is_temporal() && b.is_temporal()) => {
-            type_union_coercion(a, b)
-        }
-        _ if a.is_binary() && b.is_binary() => type_union_coercion(a, b),
-        _ => None,
-    }
+    Ok(Footer { file, metadata, schema, rows })
 }

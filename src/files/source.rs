@@ -1,5 +1,6 @@
 //! The files that make up one table, and opening them for queries.
 
+use std::fmt;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
@@ -10,10 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use super::format::FileFormat;
 use super::hive::Partitions;
-use super::listing::{self, Glob, file_name};
+use super::listing::{self, Glob, Listing, file_name};
 use super::options::{ColumnHints, ReadOptions};
 use super::table::ParquetTable;
-use super::{parquet, text};
+use super::{delta, parquet, standard_input, text};
 use crate::Result;
 use crate::storage::Location;
 
@@ -25,6 +26,15 @@ pub(crate) struct SourceFile {
     pub(crate) etag: Option<String>,
 }
 
+impl fmt::Display for SourceFile {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.location.name() {
+            standard_input::NAME => f.write_str(standard_input::NAME),
+            _ => self.location.fmt(f),
+        }
+    }
+}
+
 /// One or more files of the same format.
 #[derive(Clone, Debug)]
 pub(crate) struct Source {
@@ -32,19 +42,31 @@ pub(crate) struct Source {
     root: Location,
     files: Vec<SourceFile>,
     objects: Vec<ObjectMeta>,
+    delta: Option<Arc<delta::Table>>,
 }
 
 impl Source {
-    /// Finds the files of a path, folder, glob or URL. There is always at least one.
-    pub(crate) async fn list(text: &str, runtime: &RuntimeEnv) -> Result<Self> {
-        let (root, objects) = listing::list(&Location::parse(text)?, runtime).await?;
+    /// Finds the files of a path, folder or glob. There is always at least one.
+    pub(crate) async fn list(location: &Location, runtime: &RuntimeEnv) -> Result<Self> {
+        let (root, objects, delta) = match listing::list(location, runtime).await? {
+            Listing::Files(root, objects) => (root, objects, None),
+            // The log counts among the inputs, since it can delete rows and leave every file as it is.
+            Listing::Delta(last_commit) => {
+                let table = delta::Table::open(location, runtime).await?;
+                (
+                    location.clone(),
+                    [last_commit].into_iter().chain(table.objects()).collect(),
+                    Some(Arc::new(table)),
+                )
+            }
+        };
         let describe = |object: &ObjectMeta| SourceFile {
             location: root.with_path(object.location.clone()),
             size: object.size,
             etag: object.e_tag.clone(),
         };
         let files = objects.iter().map(describe).collect();
-        Ok(Self { root, files, objects })
+        Ok(Self { root, files, objects, delta })
     }
 
     /// The part before any glob. Every file that [`Self::list`] can find is this, or below it.
@@ -52,7 +74,6 @@ impl Source {
         Ok(Glob::new(&Location::parse(text)?).root)
     }
 
-    /// Sorted by location.
     pub(crate) fn files(&self) -> &[SourceFile] {
         &self.files
     }
@@ -65,12 +86,18 @@ impl Source {
         state: &SessionState,
         scratch: &Location,
     ) -> Result<Arc<dyn TableProvider>> {
-        let runtime = state.runtime_env();
-        let parts = if self.is_parquet(runtime).await? {
-            parquet::inspect(&self.root, &self.objects, hints, state).await?
-        } else {
-            let folder = scratch.join(&format!("text-{}", uuid::Uuid::new_v4().simple()));
-            text::convert(&self.files, options, hints, runtime, &folder).await?
+        let folder = scratch.join(&format!("table-{}", uuid::Uuid::new_v4().simple()));
+        let is_typed = self.delta.is_some() || self.is_parquet(state.runtime_env()).await?;
+        if is_typed && !options.null_values.is_empty() {
+            log::warn!(
+                "--null-values does not apply to Parquet such as {}; use nullif() in SQL",
+                self.files[0]
+            );
+        }
+        let parts = match &self.delta {
+            Some(table) => return Ok(Arc::new(table.rows(state, &folder).await?)),
+            None if is_typed => parquet::inspect(&self.root, &self.objects, hints, state, &folder).await?,
+            None => text::convert(&self.files, options, hints, state, &folder).await?,
         };
         let partitions = Partitions::of(&self.root, &self.files, &parts.schema, options, hints)?;
         Ok(Arc::new(ParquetTable::new(parts, partitions)))

@@ -100,6 +100,7 @@ impl TableProvider for ParquetTable {
             .with_num_rows(Precision::Exact(rows as usize))
             .with_total_byte_size(Precision::Inexact(bytes as usize));
         let format = ParquetFormat::new().with_options(state.default_table_options().parquet);
+        let format = format.with_coerce_int96(Some("us".into()));
         let scan = FileScanConfigBuilder::new(self.store.clone(), format.file_source(self.schema.clone()))
             .with_file_groups(FileGroup::new(files).split_files(state.config().target_partitions()))
             .with_statistics(statistics)

@@ -14,7 +14,7 @@ use crate::storage::Location;
 use crate::{Error, Result};
 
 /// The format that this release writes, and the newest that it reads.
-pub(crate) const FORMAT_VERSION: u64 = 1;
+pub(crate) const FORMAT_VERSION: u64 = 2;
 
 /// Refuses a newer format before anything else in the file is looked at.
 pub(super) fn check_format(file: &Location, json: &[u8]) -> Result<()> {

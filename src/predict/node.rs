@@ -31,6 +31,7 @@ use serde::{Deserialize, Serialize};
 use super::spool::{ADDED, Finish, Reading, with_added_columns};
 use super::{RejoinRows, Scorer, SpoolRows};
 use crate::dataflow::{Flow, Port, Runner, Step, StepExec, StoredSchema};
+use crate::features::Convention;
 use crate::model::{Method, Model};
 use crate::storage::Location;
 use crate::{Error, Result};
@@ -198,14 +199,25 @@ impl ExtensionPlanner for Planner {
             other => internal_err!("a feature must be a column, not {other}"),
         };
         let Request { model, method, finish } = score.request.as_ref();
-        let encoder = model.manifest.profile.encoder.clone();
+        let mut encoder = model.manifest.profile.encoder.clone();
         let mut features = score.columns.iter().map(position).collect::<PlanResult<Vec<_>>>()?;
         let target = features.split_off(encoder.features.len()).pop();
+        let fields = || features.iter().map(|&column| logical_inputs[0].schema().field(column));
+        encoder.features.iter_mut().zip(fields()).for_each(|(feature, field)| feature.adapt_to(field));
+        let conventions = fields().map(|field| Convention::of(field)).collect();
         let folder = room.scratch.join(&uuid::Uuid::new_v4().simple().to_string());
         let mut scorer =
             Scorer { folder: model.folder.clone(), parts: model.manifest.parts.clone(), without_held: false };
         scorer.parts.method = *method;
-        let reading = Reading { folder, encoder, features, target, finish: finish.clone() };
+        let reading = Reading {
+            folder,
+            encoder,
+            features,
+            conventions,
+            target,
+            model: model.reference(),
+            finish: finish.clone(),
+        };
         let step = Unexpanded { scorer, reading, lanes_a_partition: room.lanes_a_partition };
         StepExec::plan(step, Arc::clone(&inputs[0])).map(Some)
     }

@@ -13,6 +13,7 @@ use datafusion::logical_expr::{Expr, Extension, LogicalPlan, LogicalPlanBuilder,
 use super::node::{Request, Score};
 use super::spool::{ADDED, Finish};
 use crate::features::find_column;
+use crate::files::parse_switch;
 use crate::model::{Interval, Method, Model};
 use crate::{Error, Result};
 
@@ -34,6 +35,8 @@ pub(crate) struct ScoreOptions {
     combine: Option<Method>,
     latent: bool,
     prefix: Option<String>,
+    /// If not given, the session's setting.
+    pub(crate) strict: Option<bool>,
 }
 
 impl ScoreOptions {
@@ -50,6 +53,7 @@ impl ScoreOptions {
                 self.combine = Some(method.ok_or_else(|| invalid("poe, gpoe, bcm or rbcm"))?);
             }
             "latent" => self.latent = value.to_lowercase().parse().map_err(|_| invalid("true or false"))?,
+            "strict" => self.strict = Some(parse_switch(value).map_err(|_| invalid("true or false"))?),
             _ => self.prefix = Some(value.to_string()),
         }
         Ok(())
@@ -63,9 +67,9 @@ fn is_committee(method: Method) -> bool {
 impl Relation {
     pub(crate) fn options(self) -> &'static [&'static str] {
         match self {
-            Self::Predict => &["level", "combine", "latent", "prefix"],
-            Self::Anomalies => &["level", "combine", "prefix"],
-            Self::Evaluate => &["level", "combine"],
+            Self::Predict => &["level", "combine", "latent", "prefix", "strict"],
+            Self::Anomalies => &["level", "combine", "prefix", "strict"],
+            Self::Evaluate => &["level", "combine", "strict"],
             Self::Drift => &[],
         }
     }
@@ -181,6 +185,8 @@ impl Relation {
                 .map_or_else(|| Interval::normal(level), |measured| measured.interval(level)),
             familiar_below: (self == Self::Drift)
                 .then(|| calibration.map_or(FAMILIAR_BELOW, |measured| measured.familiar_below)),
+            // Counting such rows is what `drift` is for.
+            strict: options.strict == Some(true) && self != Self::Drift,
         };
         let score = Score::new(Arc::new(Request { model: model.clone(), method, finish }), columns, input)?;
         Ok(LogicalPlan::Extension(Extension { node: Arc::new(score) }))

@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::points_schema;
 use super::tally::miscounted;
 use crate::dataflow::{BatchWriter, Port, Step, StoredSchema, read_batch_file};
-use crate::features::Encoder;
+use crate::features::{Convention, Differences, Encoder};
 use crate::model::Interval;
 use crate::storage::Location;
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// A row id's low bits are its position. The high bits tell apart the attempts of a task that is run
 /// twice, which may see the rows in different orders.
@@ -39,7 +39,11 @@ pub(super) struct Reading {
     pub(super) encoder: Encoder,
     /// The position of each feature in the input.
     pub(super) features: Vec<usize>,
+    /// Of each of those columns.
+    pub(super) conventions: Vec<Convention>,
     pub(super) target: Option<usize>,
+    /// The model's name and version.
+    pub(super) model: String,
     pub(super) finish: Finish,
 }
 
@@ -50,11 +54,29 @@ pub(super) struct Finish {
     pub(super) interval: Interval,
     /// Given where the rows' familiarity is wanted.
     pub(super) familiar_below: Option<f64>,
+    /// Whether a table that differs from training is an error.
+    pub(super) strict: bool,
 }
 
 impl Reading {
     fn feature_columns(&self, rows: &RecordBatch) -> Vec<ArrayRef> {
         self.features.iter().map(|&column| Arc::clone(rows.column(column))).collect()
+    }
+
+    fn report(&self, differences: &[Differences]) -> Result<()> {
+        let (findings, model): (Vec<_>, _) =
+            (differences.iter().filter_map(Differences::finding).collect(), &self.model);
+        if self.finish.strict && !findings.is_empty() {
+            return Err(Error::input(format!(
+                "the table differs from the one that {model} was trained on: {}; correct it, train again, or \
+                 turn `strict` off",
+                findings.join("; ")
+            )));
+        }
+        for finding in findings {
+            log::warn!("{finding}; {model} may predict those rows badly");
+        }
+        Ok(())
     }
 }
 
@@ -91,16 +113,21 @@ impl Step for SpoolRows {
         let attempt = rand::random_range(0..1i64 << 23);
         let (mut writer, mut next_id) =
             (BatchWriter::new(self.0.folder.clone(), attempt.to_string()), attempt << 40);
+        let features = self.0.encoder.features.iter().zip(&self.0.conventions);
+        let mut differences: Vec<_> = features.map(|(feature, now)| Differences::new(feature, now)).collect();
         while let Some(rows) = port.next().await? {
             if rows.num_rows() > 0 {
-                let points = self.0.encoder.points(&self.0.feature_columns(&rows), rows.num_rows())?;
+                let columns = self.0.feature_columns(&rows);
+                let points = self.0.encoder.points(&columns, rows.num_rows())?;
+                differences.iter_mut().zip(&columns).try_for_each(|(found, column)| found.add(column))?;
                 let ids = Int64Array::from_iter_values(next_id..next_id + rows.num_rows() as i64);
                 next_id += rows.num_rows() as i64;
                 writer.write(&port.runtime, &rows).await?;
                 port.emit(vec![Arc::new(ids), points]).await?;
             }
         }
-        writer.finish(&port.runtime).await.map(drop)
+        writer.finish(&port.runtime).await?;
+        self.0.report(&differences)
     }
 }
 

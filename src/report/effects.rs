@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    ArrayRef, AsArray, Float64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
-};
-use datafusion::arrow::compute::concat_batches;
-use datafusion::arrow::datatypes::Float64Type;
+use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch, StringArray};
+use datafusion::arrow::compute::{cast, concat_batches};
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, TimeUnit};
 use futures::TryStreamExt;
 
 use super::accuracy::Trial;
 use super::subject::Subject;
 use super::words::Unit;
-use crate::features::{Encoding, Feature};
+use crate::features::{Convention, Encoding, Feature};
+use crate::files::{Mark, TimeSort};
 use crate::{Result, Session};
 
 const MOST_EFFECTS: usize = 6;
@@ -136,9 +135,10 @@ pub(super) async fn measure(
         let values = moving.iter().flat_map(|&moved| {
             sweeps[moved].values.iter().map(move |value| if moved == at { value } else { &own.typical })
         });
-        (&feature.name, column(&feature.encoding, values), true)
+        column(feature, values)
     });
-    let grid = RecordBatch::try_from_iter_with_nullable(columns)?;
+    let (fields, columns): (Vec<_>, Vec<_>) = columns.collect::<Result<_>>()?;
+    let grid = RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?;
     let mut estimates = estimate(session, subject, grid).await?.into_iter();
     let effect = |&moved: &usize| Effect {
         feature: features[moved].name.clone(),
@@ -148,19 +148,32 @@ pub(super) async fn measure(
     Ok(moving.iter().map(effect).collect())
 }
 
-fn column<'a>(encoding: &Encoding, values: impl Iterator<Item = &'a Value>) -> ArrayRef {
+/// In the feature's own convention, so that scoring has nothing to warn of.
+fn column<'a>(feature: &Feature, values: impl Iterator<Item = &'a Value>) -> Result<(Field, ArrayRef)> {
     let number = |value: &Value| if let Value::Number(number) = value { Some(*number) } else { None };
-    match encoding {
+    let column: ArrayRef = match feature.encoding {
         Encoding::Number(_) => Arc::new(values.map(number).collect::<Float64Array>()),
         Encoding::Time(_) => {
             let microseconds = values.map(|value| Some((number(value)? * 1e6).round() as i64));
-            Arc::new(microseconds.collect::<TimestampMicrosecondArray>())
+            let data_type = match feature.convention {
+                Some(Convention::Time(TimeSort::Span)) => DataType::Duration(TimeUnit::Microsecond),
+                Some(Convention::Time(TimeSort::Zoned)) => {
+                    DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
+                }
+                _ => DataType::Timestamp(TimeUnit::Microsecond, None),
+            };
+            cast(&microseconds.collect::<Int64Array>(), &data_type)?
         }
         Encoding::Category { .. } => {
             let text = values.map(|value| if let Value::Category(text) = value { Some(text) } else { None });
             Arc::new(text.collect::<StringArray>())
         }
+    };
+    let mut field = Field::new(&feature.name, column.data_type().clone(), true);
+    if let Some(Convention::Unit(unit)) = &feature.convention {
+        Mark::Unit.put(&mut field, unit);
     }
+    Ok((field, column))
 }
 
 async fn estimate(session: &Session, subject: &Subject, grid: RecordBatch) -> Result<Vec<Estimate>> {

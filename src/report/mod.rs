@@ -13,7 +13,8 @@ mod subject;
 mod versions;
 mod words;
 
-use crate::files::Source;
+use crate::files::{Source, StandardInput};
+use crate::storage::Location;
 use crate::{Result, Session};
 use accuracy::Accuracy;
 use destination::Destination;
@@ -36,8 +37,10 @@ pub(crate) async fn write(session: &Session, model: &str, data: Option<&str>, ou
     let destination = Destination::new(output)?;
     let subject = Subject::read(session, model).await?;
     let files = match data {
-        Some(data) => Source::list(data, runtime).await?.files().to_vec(),
-        None => Vec::new(),
+        Some(data) if !StandardInput::is_meant_by(data) => {
+            Source::list(&Location::parse(data)?, runtime).await?.files().to_vec()
+        }
+        _ => Vec::new(),
     };
     destination.refuse_overwriting(&subject, &files)?;
     // Opened before the scoring, so that a place that cannot be written is an early error.

@@ -44,6 +44,7 @@ impl Session {
     pub(crate) async fn describe(&self, statement: &Statement) -> Result<Description> {
         let mut effects = Effects::default();
         let mut execution = Execution::new(self, statement, &mut effects)?;
+        execution.is_describing = true;
         let columns = match &statement.kind {
             Kind::ShowModels => Some(execution.show_models().await?.schema()),
             Kind::Promote { .. } => Some(promotion_columns()),

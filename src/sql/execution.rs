@@ -9,6 +9,8 @@ use datafusion::catalog::TableProvider;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::{DdlStatement, DropView, LogicalPlan};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::sql::planner::object_name_to_table_reference;
+use datafusion::sql::sqlparser::ast;
 use futures::TryStreamExt;
 use serde::Serialize;
 
@@ -16,9 +18,12 @@ use super::plan::scan_batches;
 use super::statement::{Kind, Sql};
 use super::{Session, Statement};
 use crate::engine::{MAX_ATTEMPTS, Restartable, Scratch};
-use crate::files::{ColumnHints, Output, ReadOptions, Source, SourceFile, name_damaged_input};
+use crate::files::{
+    ColumnHints, Mark, Output, ReadOptions, Source, SourceFile, StandardInput, name_damaged_input,
+};
 use crate::model::{ModelStore, State};
 use crate::predict::{ScoringRoom, scoring_config};
+use crate::storage::Location;
 use crate::{Error, ErrorKind, Result};
 
 /// What a statement gives back.
@@ -55,6 +60,10 @@ pub(super) struct Execution<'a> {
     pub(super) scratch: Scratch,
     pub(super) stores: HashMap<String, (ModelStore, State)>,
     pub(super) fresh_views: HashSet<String>,
+    /// Whether the statement uses months and the like as text.
+    pub(super) spelt_times_as_text: bool,
+    /// Whether it is only planned, with stand-ins for its parameters.
+    pub(super) is_describing: bool,
     sources: HashMap<String, Source>,
     tables: HashMap<(String, ReadOptions, ColumnHints), Arc<dyn TableProvider>>,
 }
@@ -75,6 +84,8 @@ impl<'a> Execution<'a> {
             scratch,
             stores: HashMap::new(),
             fresh_views: HashSet::new(),
+            spelt_times_as_text: false,
+            is_describing: false,
             sources: HashMap::new(),
             tables: HashMap::new(),
         }
@@ -131,7 +142,13 @@ impl<'a> Execution<'a> {
         }
         if !self.sources.contains_key(path) {
             session.access.check_source(path)?;
-            let source = Source::list(path, session.engine.runtime()).await?;
+            let runtime = session.engine.runtime();
+            let location = match session.standard_input.as_ref().filter(|_| StandardInput::is_meant_by(path))
+            {
+                Some(input) => input.copy_into(self.scratch.location(), runtime).await?,
+                None => Location::parse(path)?,
+            };
+            let source = Source::list(&location, runtime).await?;
             source.files().iter().try_for_each(|file| session.access.check_read(&file.location))?;
             self.effects.paths_read.push(path.to_string());
             self.sources.insert(path.to_string(), source);
@@ -141,6 +158,14 @@ impl<'a> Execution<'a> {
             .await?;
         self.tables.insert(key, Arc::clone(&table));
         Ok(table)
+    }
+
+    /// Whether a file has a column of months or the like, which is not read as text yet.
+    pub(super) fn has_spelt_times(&self) -> bool {
+        let has_any = |table: &Arc<dyn TableProvider>| {
+            table.schema().fields().iter().any(|field| Mark::SpeltTime.is_on(field))
+        };
+        !self.spelt_times_as_text && self.tables.values().any(has_any)
     }
 
     pub(super) fn input_files(&self) -> Vec<SourceFile> {
@@ -231,7 +256,15 @@ impl<'a> Execution<'a> {
         Ok(Reply::Done(Some(rows)))
     }
 
-    async fn other(&mut self, sql: Sql) -> Result<Reply> {
+    async fn other(&mut self, mut sql: Sql) -> Result<Reply> {
+        // DataFusion has no `IF NOT EXISTS` for views.
+        if let Sql::Statement(statement) = &mut sql
+            && let ast::Statement::CreateView(view) = statement.as_mut()
+            && std::mem::take(&mut view.if_not_exists)
+            && self.session.context.table_exist(object_name_to_table_reference(view.name.clone(), true)?)?
+        {
+            return Ok(Reply::Done(None));
+        }
         let mut plan = self.plan(sql.clone(), &ColumnHints::default()).await?;
         self.session.access.check_plan(&plan)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) {

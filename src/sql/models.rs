@@ -298,7 +298,7 @@ fn training_hints(query: &Sql, options: &TrainOptions) -> ColumnHints {
     let ast::Statement::Query(query) = statement.as_ref() else { return ColumnHints::default() };
     let is_whole_table = |select: &&ast::Select| {
         matches!(select.projection[..], [ast::SelectItem::Wildcard(_)])
-            && matches!(&select.from[..], [from] if from.joins.is_empty() && matches!(from.relation, ast::TableFactor::Table { .. }))
+            && matches!(&select.from[..], [from] if from.joins.is_empty() && matches!(from.relation, ast::TableFactor::Table { sample: None, .. }))
     };
     if query.with.is_some() || query.body.as_select().filter(is_whole_table).is_none() {
         return ColumnHints::default();

@@ -6,8 +6,8 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, TableFactor, UnaryOperator,
-    Value, VisitMut, VisitorMut,
+    Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, TableFactor, TableFunctionArgs,
+    UnaryOperator, Value, VisitMut, VisitorMut,
 };
 
 use super::Statement;
@@ -19,8 +19,8 @@ use crate::predict::{Relation, ScoreOptions};
 use crate::{Error, Result};
 
 pub(super) const MARKER: &str = "__dgp_relation";
-const READERS: [&str; 6] =
-    ["read_csv", "read_csv_auto", "read_json", "read_json_auto", "read_parquet", "read_files"];
+const READERS: [&str; 7] =
+    ["read_csv", "read_csv_auto", "read_json", "read_json_auto", "read_parquet", "read_xlsx", "read_files"];
 const RELATIONS: [(&str, Relation); 4] = [
     ("predict", Relation::Predict),
     ("evaluate", Relation::Evaluate),
@@ -109,6 +109,11 @@ impl Needs {
         let first = unnamed.first().and_then(|first| constant(first));
         if READERS.contains(&function.as_str()) {
             known(ReadOptions::NAMES)?;
+            if let ("read_parquet", [(option, _), ..]) = (function.as_str(), named.as_slice()) {
+                return Err(Error::input(format!(
+                    "`{option}` is for text files, and read_parquet has no options"
+                )));
+            }
             let path =
                 first.filter(|_| unnamed.len() == 1).ok_or_else(|| usage("'path', option => value, …"))?;
             return Ok(Some((Need::Files { path, options: named, scored_by }, None)));
@@ -145,7 +150,7 @@ impl VisitorMut for Needs {
 
     fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
         let mut feeds = self.enclosing.last().copied().flatten();
-        if let TableFactor::Table { name, args, alias, .. } = factor {
+        if let TableFactor::Table { name, args, .. } = factor {
             match self.find(name, args.as_ref().map(|args| args.args.as_slice())) {
                 Err(error) => return ControlFlow::Break(error),
                 Ok(None) => {}
@@ -156,11 +161,8 @@ impl VisitorMut for Needs {
                         .into_iter()
                         .chain(table)
                         .map(|argument| FunctionArg::Unnamed(FunctionArgExpr::Expr(argument)));
-                    let own_alias = alias.take();
-                    *factor = table_factor(Ident::new(MARKER).into(), Some(arguments.collect()));
-                    if let TableFactor::Table { alias, .. } = factor {
-                        *alias = own_alias;
-                    }
+                    *name = Ident::new(MARKER).into();
+                    *args = Some(TableFunctionArgs { args: arguments.collect(), settings: None });
                     self.list.push(need);
                 }
             }
@@ -195,7 +197,7 @@ fn split<'a>(function: &str, arguments: &'a [FunctionArg]) -> Result<(Vec<&'a Ex
 }
 
 /// A name or a literal, as text.
-fn constant(expression: &Expr) -> Option<String> {
+pub(super) fn constant(expression: &Expr) -> Option<String> {
     match expression {
         Expr::Identifier(name) => Some(name.value.clone()),
         Expr::Value(value) => match &value.value {

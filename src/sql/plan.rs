@@ -18,6 +18,7 @@ use datafusion::sql::sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, Ident,
 use super::execution::Execution;
 use super::needs::{MARKER, Need, Needs, function_names, visit};
 use super::statement::Sql;
+use super::{clauses, sample, spelling};
 use crate::error::suggestion;
 use crate::features::Encoding;
 use crate::files::ColumnHints;
@@ -48,6 +49,10 @@ pub(super) fn scan_batches(
 fn hints_for(model: &Model, relation: Relation, is_direct: bool) -> ColumnHints {
     let (encoder, mut hints) = (&model.manifest.profile.encoder, ColumnHints::default());
     for feature in &encoder.features {
+        hints.named.push(feature.name.clone());
+        if let (Encoding::Number(_), None) = (&feature.encoding, &feature.convention) {
+            hints.untimed.push(feature.name.clone());
+        }
         match feature.encoding {
             Encoding::Category { .. } => hints.text.push(feature.name.clone()),
             // A query may itself make numbers of a column's text.
@@ -65,7 +70,27 @@ fn hints_for(model: &Model, relation: Relation, is_direct: bool) -> ColumnHints 
 
 impl Execution<'_> {
     /// `hints` are for the files that feed no scoring.
-    pub(super) async fn plan(&mut self, mut sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {
+    pub(super) async fn plan(&mut self, sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {
+        let typed = Box::pin(self.plan_once(sql.clone(), hints)).await;
+        let typed = typed.and_then(|plan| Ok(spelling::read_literals(plan, self.is_describing)?));
+        let state = self.session.context.state();
+        if !self.has_spelt_times() || typed.as_ref().is_ok_and(|plan| spelling::is_consistent(plan, &state)) {
+            return typed;
+        }
+        let fresh_views = std::mem::take(&mut self.fresh_views);
+        self.spelt_times_as_text = true;
+        match Box::pin(self.plan_once(sql, hints)).await {
+            Ok(plan) if typed.is_err() || spelling::suits_text(&plan, &state) => Ok(plan),
+            _ => {
+                (self.fresh_views, self.spelt_times_as_text) = (fresh_views, false);
+                typed
+            }
+        }
+    }
+
+    async fn plan_once(&mut self, mut sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {
+        let mut state = self.session.context.state();
+        clauses::settle(&mut sql, |name| state.scalar_functions().contains_key(name))?;
         let needs = Needs::mark(&mut sql)?;
         let named = named_columns(&mut sql);
         for name in needs.tables {
@@ -76,7 +101,8 @@ impl Execution<'_> {
         let mut loaded = Vec::new();
         for need in needs.list {
             loaded.push(match need {
-                Need::Score { relation, model, options, is_direct } => {
+                Need::Score { relation, model, mut options, is_direct } => {
+                    options.strict.get_or_insert(self.session.settings().strict);
                     Loaded::Score { relation, model: self.model(&model).await?, options, is_direct }
                 }
                 Need::Info(info, model) => {
@@ -91,6 +117,7 @@ impl Execution<'_> {
                         _ => hints.clone(),
                     };
                     hints.add_used(&named);
+                    hints.spelt_times_as_text = self.spelt_times_as_text;
                     let name =
                         path.trim_end_matches('/').rsplit('/').next().and_then(|file| file.split('.').next());
                     Loaded::Table(scan(
@@ -100,7 +127,6 @@ impl Execution<'_> {
                 }
             });
         }
-        let mut state = self.session.context.state();
         state.register_relation_planner(Arc::new(Markers(loaded)))?;
         loop {
             match state.statement_to_plan(sql.clone()).await {
@@ -117,7 +143,7 @@ impl Execution<'_> {
         let Some(definition) = self.session.settings().views.get(&name).cloned() else { return Ok(()) };
         if self.fresh_views.insert(name)
             && let LogicalPlan::Ddl(DdlStatement::CreateView(mut view)) =
-                Box::pin(self.plan(definition, hints)).await?
+                Box::pin(self.plan_once(definition, hints)).await?
         {
             view.or_replace = true;
             self.session
@@ -241,9 +267,13 @@ struct Markers(Vec<Loaded>);
 impl RelationPlanner for Markers {
     fn plan_relation(
         &self,
-        factor: TableFactor,
+        mut factor: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> PlanResult<RelationPlanning> {
+        if let Some(clause) = sample::clause_of(&mut factor).and_then(Option::take) {
+            let sampled = sample::plan(context.plan(factor)?, &clause)?;
+            return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(sampled, None))));
+        }
         let (arguments, alias) = match factor {
             TableFactor::Table { name, args: Some(arguments), alias, .. } if name.to_string() == MARKER => {
                 (arguments.args, alias)

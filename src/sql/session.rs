@@ -19,7 +19,7 @@ use super::statement::Sql;
 use super::{Access, Effects, Reply, Script, Statement};
 use crate::engine::{Engine, EngineOptions, unless_files_change};
 use crate::extensions::extensions;
-use crate::files::{ReadOptions, WriteOptions};
+use crate::files::{ReadOptions, StandardInput, WriteOptions, parse_switch};
 use crate::model::Warehouse;
 use crate::notes::Notes;
 use crate::predict::{prediction_columns, with_scoring};
@@ -34,6 +34,7 @@ pub struct SessionOptions {
     pub(crate) warehouse: Option<String>,
     pub(crate) reading: ReadOptions,
     pub(crate) writing: WriteOptions,
+    pub(crate) strict: bool,
 }
 
 impl SessionOptions {
@@ -67,6 +68,8 @@ impl SessionOptions {
 pub(crate) struct Settings {
     pub(crate) reading: ReadOptions,
     pub(crate) writing: WriteOptions,
+    /// Whether scoring a table that differs from training is an error.
+    pub(super) strict: bool,
     /// Each view's `CREATE VIEW`, by its full name.
     pub(super) views: HashMap<String, Sql>,
     /// The version that this session last trained of each model.
@@ -75,7 +78,11 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(super) fn set(&mut self, name: &str, value: &str) -> Result<()> {
-        if WriteOptions::NAMES.contains(&name) {
+        if name == "strict" {
+            self.strict = parse_switch(value)
+                .map_err(|reason| Error::input(format!("invalid value `{value}` for strict: {reason}")))?;
+            Ok(())
+        } else if WriteOptions::NAMES.contains(&name) {
             self.writing.set(name, value)
         } else {
             self.reading.set(name, value)
@@ -91,6 +98,8 @@ pub struct Session {
     pub(crate) access: Access,
     /// Whether training is skipped when a version with the same query, options and files exists.
     pub(crate) skips_unchanged: bool,
+    /// What the path `-` stands for, on the command line.
+    pub(crate) standard_input: Option<StandardInput>,
     /// Threads for queries, so that they need not wait for the engine's while those train.
     query_threads: Option<Handle>,
     settings: Mutex<Settings>,
@@ -108,10 +117,12 @@ impl Session {
             engine,
             access: Access::default(),
             skips_unchanged: false,
+            standard_input: None,
             query_threads: None,
             settings: Mutex::new(Settings {
                 reading: options.reading,
                 writing: options.writing,
+                strict: options.strict,
                 ..Default::default()
             }),
         })
@@ -177,6 +188,7 @@ impl Session {
             context,
             access: self.access.clone(),
             skips_unchanged: false,
+            standard_input: None,
             query_threads: Some(query_threads),
             settings: Mutex::new(Settings { trained: HashMap::new(), ..self.settings().clone() }),
         })

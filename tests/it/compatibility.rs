@@ -4,7 +4,7 @@ use crate::cluster::files_below;
 use crate::support::*;
 
 /// `tests/models/README.md` says how these were made.
-const FORMATS: [&str; 1] = ["format-1"];
+const FORMATS: [&str; 2] = ["format-1", "format-2"];
 
 #[test]
 fn stored_models_predict_what_they_did_when_trained() {
@@ -30,7 +30,7 @@ fn a_newer_format_is_refused_by_name() {
         .filter(|name| name.contains("/log/") || name.ends_with("manifest.json"));
     for name in headed.map(|name| format!("models/{name}")) {
         let json = std::fs::read_to_string(workspace.path(&name)).unwrap();
-        workspace.write(&name, json.replace(r#""format_version": 1"#, r#""format_version": 99"#));
+        workspace.write(&name, json.replace(r#""format_version": 2"#, r#""format_version": 99"#));
         workspace.dgp("predict test.parquet --model m").fails(2, "has model format 99");
         workspace.write(&name, json);
     }

@@ -14,7 +14,7 @@ fn exact_matches_scikit_learn_for_every_kernel() {
     for kernel in ["se", "matern12", "matern32", "matern52"] {
         workspace.write("theta.json", hyperparameters(kernel));
         workspace.train("train.parquet", &format!("--method exact {FIXED}"));
-        let reference = Command::new(std::env::var("DGP_PYTHON").unwrap_or("python3".into()))
+        let reference = Command::new(python())
             .arg(project_file("tests/reference/scikit_learn.py"))
             .args(["train.parquet", "test.parquet", "theta.json"].map(|name| workspace.path(name)))
             .output()

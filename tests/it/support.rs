@@ -157,3 +157,8 @@ impl Workspace {
 
 /// Training options that use `theta.json` as it is.
 pub const FIXED: &str = "--hyperparameters theta.json --max-iterations 0";
+
+/// The interpreter that has tests/requirements.txt installed.
+pub fn python() -> String {
+    std::env::var("DGP_PYTHON").unwrap_or_else(|_| "python3".into())
+}

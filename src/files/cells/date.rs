@@ -1,10 +1,12 @@
 //! Dates and timestamps in their usual spellings.
 
-use chrono::{Month, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Weekday};
+use chrono::{Month, NaiveDate, NaiveDateTime, NaiveTime, Weekday};
 
+use super::period;
+use super::zone::Zone;
 use crate::files::options::DateOrder;
 
-const LONGEST_SPELLING: usize = 64;
+const LONGEST_SPELLING: usize = 80;
 /// Two-digit years below this are in the 2000s, as in POSIX.
 const CENTURY_PIVOT: i32 = 69;
 
@@ -13,10 +15,19 @@ const CENTURY_PIVOT: i32 = 69;
 pub(in crate::files) struct Stamp<'a> {
     day: Day<'a>,
     pub(in crate::files) time: Option<NaiveTime>,
-    /// Seconds east of UTC.
-    pub(in crate::files) offset: Option<i64>,
-    /// Spelt as ISO 8601, in UTC or with no zone.
-    pub(in crate::files) plain: bool,
+    pub(in crate::files) zone: Option<Zone>,
+    pub(in crate::files) spelling: Spelling,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::files) enum Spelling {
+    /// ISO 8601, in UTC or with no zone.
+    Plain,
+    Common,
+    /// With a zone's name, or a clock without colons. From here on, SQL may also use the column as text.
+    Rare,
+    /// A month, a quarter or a week.
+    Period,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -31,30 +42,101 @@ impl<'a> Stamp<'a> {
         if !(6..=LONGEST_SPELLING).contains(&text.len()) {
             return None;
         }
-        let (date, clock) = match text.find(':') {
-            Some(colon) => {
-                let before = text[..colon].trim_end_matches(|character: char| character.is_ascii_digit());
-                (before.strip_suffix(['T', ' '])?.trim_end_matches([' ', ',']), Some(&text[before.len()..]))
-            }
-            None => (text, None),
+        Self::parse_iso(text)
+            .or_else(|| Self::parse_day_and_clock(text))
+            .or_else(|| Self::parse_without_colons(text))
+            .or_else(|| Self::parse_year_last(text))
+            .or_else(|| Some(Self::on(period::first_day(text)?, Spelling::Period)))
+    }
+
+    fn on(date: NaiveDate, spelling: Spelling) -> Self {
+        Self { day: Day::Known(date), time: None, zone: None, spelling }
+    }
+
+    /// A short cut for what programs write.
+    fn parse_iso(text: &str) -> Option<Self> {
+        let number = |digits: &[u8]| {
+            digits.iter().try_fold(0, |sum, digit| Some(10 * sum + char::from(*digit).to_digit(10)?))
         };
+        let (date @ [_, _, _, _, b'-', _, _, b'-', _, _], clock) = text.as_bytes().split_first_chunk()?
+        else {
+            return None;
+        };
+        let time = match clock {
+            [] => None,
+            [b' ' | b'T', _, _, b':', _, _, b':', _, _] => Some(NaiveTime::from_hms_opt(
+                number(&clock[1..3])?,
+                number(&clock[4..6])?,
+                number(&clock[7..])?,
+            )?),
+            _ => return None,
+        };
+        let date =
+            NaiveDate::from_ymd_opt(number(&date[..4])? as i32, number(&date[5..7])?, number(&date[8..])?)?;
+        Some(Self { time, ..Self::on(date, Spelling::Plain) })
+    }
+
+    fn parse_day_and_clock(text: &'a str) -> Option<Self> {
+        let (date, clock) = split_at_clock(text)?;
         let day = numeric_day(date).or_else(|| named_day(date).map(Day::Known))?;
-        let (time, offset) = match clock {
-            Some(clock) => time_and_offset(clock).map(|(time, offset)| (Some(time), offset))?,
-            None => (None, None),
-        };
         let iso = matches!(date.as_bytes(), [_, _, _, _, b'-', _, _, b'-', _, _]);
-        Some(Self { day, time, offset, plain: iso && offset.unwrap_or(0) == 0 })
+        let stamp = Self {
+            day,
+            time: None,
+            zone: None,
+            spelling: if iso { Spelling::Plain } else { Spelling::Common },
+        };
+        clock.map_or(Some(stamp), |clock| stamp.at(clock))
+    }
+
+    /// `2024-01-31T09`, `20240131T093000Z`.
+    fn parse_without_colons(text: &str) -> Option<Self> {
+        let (date, clock) =
+            text.split_once('T').or_else(|| text.split_once(' ').filter(|(date, _)| date.len() == 10))?;
+        let Self { day: Day::Known(date), .. } =
+            Self::parse_compact(date).or_else(|| Self::parse_iso(date))?
+        else {
+            return None;
+        };
+        let (digits, rest) =
+            clock.split_at(clock.find(|next: char| !next.is_ascii_digit()).unwrap_or(clock.len()));
+        let clock = match digits.len() {
+            2 if rest.starts_with(':') => clock.into(),
+            2 => format!("{digits}:00{rest}"),
+            4 => format!("{}:{}{rest}", &digits[..2], &digits[2..]),
+            6 => format!("{}:{}:{}{rest}", &digits[..2], &digits[2..4], &digits[4..]),
+            _ => return None,
+        };
+        Self::on(date, Spelling::Rare).at(&clock)
+    }
+
+    /// `Wed Jan 31 09:30:00 EST 2024`.
+    fn parse_year_last(text: &str) -> Option<Self> {
+        let (rest, year) = text.rsplit_once(' ').filter(|(_, year)| year.len() == 4 && is_digits(year))?;
+        let (day, clock) = split_at_clock(rest)?;
+        let clock = clock?;
+        Self::on(named_day(&format!("{day} {year}"))?, Spelling::Rare).at(clock)
+    }
+
+    fn at(self, clock: &str) -> Option<Self> {
+        let (time, zone) = time_and_zone(clock)?;
+        let zone = if zone.is_empty() { None } else { Some(Zone::parse(zone)?) };
+        let spelling = match zone {
+            None | Some(Zone::Offset(0)) => Spelling::Plain,
+            Some(Zone::Offset(_)) => Spelling::Common,
+            Some(_) => Spelling::Rare,
+        };
+        Some(Self { day: self.day, time: Some(time), zone, spelling: spelling.max(self.spelling) })
     }
 
     /// `20240131`, which is a date only in a column known to hold dates.
     pub(in crate::files) fn parse_compact(text: &str) -> Option<Self> {
         let date =
             (text.len() == 8 && is_digits(text)).then(|| calendar(&text[..4], &text[4..6], &text[6..]))??;
-        Some(Self { day: Day::Known(date), time: None, offset: None, plain: false })
+        Some(Self::on(date, Spelling::Common))
     }
 
-    /// The instant, in UTC if the text has an offset.
+    /// The instant, in UTC if the text has a zone.
     pub(in crate::files) fn moment(&self, order: DateOrder) -> Option<NaiveDateTime> {
         let date = match (self.day, order) {
             (Day::Known(date), _) => date,
@@ -65,7 +147,7 @@ impl<'a> Stamp<'a> {
             }
         };
         let local = date.and_time(self.time.unwrap_or(NaiveTime::MIN));
-        self.offset.map_or(Some(local), |offset| local.checked_sub_signed(TimeDelta::seconds(offset)))
+        self.zone.map_or(Some(local), |zone| zone.to_utc(local))
     }
 
     pub(in crate::files) fn depends_on_order(&self) -> bool {
@@ -83,7 +165,14 @@ impl<'a> Stamp<'a> {
     }
 }
 
-fn is_digits(text: &str) -> bool {
+/// The date, and the clock if there is a colon.
+fn split_at_clock(text: &str) -> Option<(&str, Option<&str>)> {
+    let Some(colon) = text.find(':') else { return Some((text, None)) };
+    let before = text[..colon].trim_end_matches(|character: char| character.is_ascii_digit());
+    Some((before.strip_suffix(['T', ' '])?.trim_end_matches([' ', ',']), Some(&text[before.len()..])))
+}
+
+pub(super) fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
@@ -92,13 +181,21 @@ fn calendar(year: &str, month: &str, day: &str) -> Option<NaiveDate> {
 }
 
 fn date_in_month(year: &str, month: u32, day: &str) -> Option<NaiveDate> {
-    let year = match (year.len(), year.parse().ok()?) {
-        (4, year) => year,
-        (2, year) if year < CENTURY_PIVOT => 2000 + year,
-        (2, year) => 1900 + year,
-        _ => return None,
-    };
-    NaiveDate::from_ymd_opt(year, month, day.parse().ok()?)
+    NaiveDate::from_ymd_opt(full_year(year)?, month, day.parse().ok()?)
+}
+
+pub(super) fn full_year(digits: &str) -> Option<i32> {
+    match (digits.len(), digits.parse().ok()?) {
+        (4, year) => Some(year),
+        (2, year) if year < CENTURY_PIVOT => Some(2000 + year),
+        (2, year) => Some(1900 + year),
+        _ => None,
+    }
+}
+
+pub(super) fn month_number(name: &str) -> Option<u32> {
+    let name = if name.eq_ignore_ascii_case("sept") { "sep" } else { name };
+    Some(name.parse::<Month>().ok()?.number_from_month())
 }
 
 fn numeric_day(text: &str) -> Option<Day<'_>> {
@@ -134,11 +231,10 @@ fn named_day(text: &str) -> Option<NaiveDate> {
         let in_token =
             |character: char| if numeric { character.is_ascii_digit() } else { character.is_alphabetic() };
         let (token, after) = rest.split_at(rest.find(|character| !in_token(character)).unwrap_or(rest.len()));
-        let name = if token.eq_ignore_ascii_case("sept") { "sep" } else { token };
         if numeric {
             numbers.push(token);
-        } else if let (None, Ok(named)) = (month, name.parse::<Month>()) {
-            month = Some(named.number_from_month());
+        } else if let (None, Some(named)) = (month, month_number(token)) {
+            month = Some(named);
         } else if !matches!(token, "st" | "nd" | "rd" | "th") && token.parse::<Weekday>().is_err() {
             return None;
         }
@@ -151,8 +247,8 @@ fn named_day(text: &str) -> Option<NaiveDate> {
     }
 }
 
-/// `9:30`, `09:30:15.250`, `9:30 PM`, each perhaps with a zone.
-fn time_and_offset(text: &str) -> Option<(NaiveTime, Option<i64>)> {
+/// `9:30`, `09:30:15.250`, `9:30 PM`, and whatever follows.
+pub(super) fn time_and_zone(text: &str) -> Option<(NaiveTime, &str)> {
     let in_clock = |character: char| character.is_ascii_digit() || matches!(character, ':' | '.' | ',');
     let (clock, rest) = text.split_at(text.find(|character| !in_clock(character)).unwrap_or(text.len()));
     let (clock, fraction) = clock.split_once(['.', ',']).unwrap_or((clock, ""));
@@ -173,23 +269,7 @@ fn time_and_offset(text: &str) -> Option<(NaiveTime, Option<i64>)> {
         }
     }
     let time = NaiveTime::from_hms_nano_opt(hour, minute.parse().ok()?, second.parse().ok()?, nanosecond)?;
-    Some((time, if zone.is_empty() { None } else { Some(offset(zone)?) }))
-}
-
-fn offset(zone: &str) -> Option<i64> {
-    let zone = ["UTC", "GMT", "Z", "z"].iter().find_map(|name| zone.strip_prefix(name)).unwrap_or(zone);
-    if zone.is_empty() {
-        return Some(0);
-    }
-    let digits = zone.strip_prefix(['+', '-'])?;
-    let (hours, minutes) = match digits.split_once(':') {
-        Some(parts) => parts,
-        None if digits.len() == 4 => digits.split_at_checked(2)?,
-        None => (digits, "0"),
-    };
-    let (hours, minutes): (u8, u8) = (hours.parse().ok()?, minutes.parse().ok()?);
-    let seconds = i64::from(hours) * 3600 + i64::from(minutes) * 60;
-    (hours < 24 && minutes < 60).then_some(if zone.starts_with('-') { -seconds } else { seconds })
+    Some((time, zone))
 }
 
 #[cfg(test)]
@@ -229,6 +309,13 @@ mod tests {
             ("1/31/2024 12:05 AM", "2024-01-31 00:05:00"),
             ("1/31/2024, 12:05:09 pm", "2024-01-31 12:05:09"),
             ("Wed, 31 Jan 2024 21:00:00 GMT", "2024-01-31 21:00:00"),
+            ("2024-01-31 09:30:00 EST", "2024-01-31 14:30:00"),
+            ("Wed Jan 31 09:30:00 CET 2024", "2024-01-31 08:30:00"),
+            ("2024-07-31 09:30 Europe/Berlin", "2024-07-31 07:30:00"),
+            ("2024-07-31T09:30+02:00[Europe/Berlin]", "2024-07-31 07:30:00"),
+            ("2024-01-31T09", "2024-01-31 09:00:00"),
+            ("20240131T093000Z", "2024-01-31 09:30:00"),
+            ("20240131T0930+0100", "2024-01-31 08:30:00"),
         ] {
             assert_eq!(read(text, Mdy).as_deref(), Some(expected), "{text}");
         }
@@ -236,9 +323,15 @@ mod tests {
 
     #[test]
     fn near_misses_are_not_dates() {
-        for text in
-            ["2023-02-29", "1.2.10", "555-12-3456", "May 2024", "12:30:00", "2024-01-31 25:00", "é:é:é:é"]
-        {
+        for text in [
+            "2023-02-29",
+            "1.2.10",
+            "555-12-3456",
+            "2024-01-31 09:30 CST",
+            "12:30:00",
+            "2024-01-31 25:00",
+            "é:é:é:é",
+        ] {
             assert_eq!(read(text, Dmy), None, "{text}");
         }
     }

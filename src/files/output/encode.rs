@@ -51,7 +51,10 @@ impl Encoder {
         match format {
             FileFormat::Csv => delimited(b','),
             FileFormat::Tsv => delimited(b'\t'),
-            FileFormat::Parquet => Self::parquet(schema, WriterProperties::builder()),
+            FileFormat::Parquet => Self::parquet(
+                schema,
+                WriterProperties::builder().set_compression(Compression::ZSTD(ZstdLevel::default())),
+            ),
             FileFormat::JsonLines => Ok(Self {
                 schema: with_unique_names(schema),
                 body: Body::Json { warned: false },
@@ -63,6 +66,7 @@ impl Encoder {
     /// Parquet that is quick to write, for files that last one run.
     pub(super) fn scratch(schema: &SchemaRef) -> Result<Self> {
         let properties = WriterProperties::builder()
+            .set_compression(Compression::LZ4_RAW)
             .set_dictionary_enabled(false)
             .set_statistics_enabled(EnabledStatistics::None);
         Self::parquet(schema, properties)
@@ -71,7 +75,6 @@ impl Encoder {
     fn parquet(schema: &SchemaRef, properties: WriterPropertiesBuilder) -> Result<Self> {
         let schema = with_unique_names(schema);
         let properties = properties
-            .set_compression(Compression::ZSTD(ZstdLevel::default()))
             .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
             .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
         let writer =

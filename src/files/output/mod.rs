@@ -11,6 +11,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::TryStreamExt;
+use object_store::{ObjectMeta, ObjectStoreExt};
 
 pub(crate) use self::encode::Encoder;
 use self::partitioned::{PartitionedWriter, key_columns};
@@ -44,7 +45,7 @@ impl Output {
         let refuse = |problem: &str| Err(Error::input(format!("cannot write {location}: {problem}")));
         let name = location.name();
         let on_disk = location.local_path().and_then(|path| path.metadata().ok());
-        let by_name = FileFormat::of_file(name);
+        let by_name = extension(without_gzip(name)).and_then(FileFormat::named);
         let is_folder = text.ends_with('/')
             || !partition_by.is_empty()
             || extension(name).is_none()
@@ -192,16 +193,18 @@ fn is_same_file(a: &Path, b: &Path) -> bool {
     real_path(a) == real_path(b)
 }
 
-/// Writes a Parquet file that only this run reads, and returns its number of rows.
+/// Writes a numbered Parquet file that only this run reads, and returns it with its number of rows.
 pub(super) async fn write_scratch(
     rows: SendableRecordBatchStream,
-    file: &Location,
+    folder: &Location,
+    number: usize,
     runtime: &RuntimeEnv,
-) -> Result<u64> {
-    let encoder = Encoder::scratch(&rows.schema())?;
-    let (count, pending) = encode_into(rows, encoder, file, runtime).await?;
+) -> Result<(ObjectMeta, u64)> {
+    let (file, encoder) =
+        (folder.join(&format!("part-{number:06}.parquet")), Encoder::scratch(&rows.schema())?);
+    let (count, pending) = encode_into(rows, encoder, &file, runtime).await?;
     pending.commit().await?;
-    Ok(count)
+    Ok((file.store(runtime)?.head(file.path()).await.map_err(|error| file.explain(error))?, count))
 }
 
 async fn encode_into(

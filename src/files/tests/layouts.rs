@@ -73,6 +73,8 @@ async fn every_layout_gives_the_same_table() {
         "city\tarea\tprice\nMálaga\t80\t1,200.5\nZürich\t45\t990.25\nParis, 5e\t30\t(7)\n".into(),
         "city|area|price\nMálaga|80|1200.5\nZürich|45|990.25\nParis, 5e|30|-7\n".into(),
         "city area price\nMálaga 80 1200.5\nZürich 45 990.25\n\"Paris, 5e\" 30 -7\n".into(),
+        "  city        area   price\nMálaga          80  1200.5\n# so far\nZürich  45  990.25\nParis, 5e  30  -7 \n".into(),
+        "# Rents, by city\n# city area price\n#----\nMálaga  80 1200.5\nZürich  45 990.25\n\"Paris, 5e\" 30 -7\n".into(),
         "city, area, price\nMálaga, 80, \"1,200.5\"\nZürich, 45, 990.25\n\"Paris, 5e\", 30, -7\n".into(),
     ] {
         assert_eq!(Folder::new().read_csv(&file).await.unwrap(), TABLE, "{file}");
@@ -91,6 +93,10 @@ async fn unusual_headers_are_understood() {
         ("x,y\n", &["x Utf8, y Utf8"]),
         ("x\n1,5\n\"\"\n2,25\n", &["x Float64", "1.5", "∅", "2.25"]),
         ("# rooms,x\n1,2\n", &["# rooms Int64, x Int64", "1|2"]),
+        ("# x,y\n1.5,2\n", &["x Float64, y Int64", "1.5|2"]),
+        ("land,2019-01,2019-02\nSE,3,4\n", &["land Utf8, 2019-01 Int64, 2019-02 Int64", "SE|3|4"]),
+        ("n,y\n\"a \\\"b\\\" c\",1\n", &["n Utf8, y Int64", "a \"b\" c|1"]),
+        ("n,y\n\"C:\\\",1\n", &["n Utf8, y Int64", "C:\\|1"]),
         ("# a comment\nx\n1\n", &["x Int64", "1"]),
         ("name,n\na,1\nb,2\nTotal,7\n", &["name Utf8, n Int64", "a|1", "b|2", "Total|7"]),
     ] {
@@ -118,6 +124,11 @@ async fn damaged_rows_are_named_and_never_dropped() {
         ("x,y\n1,\"5 inch\n2,b\n3,\"7 inch\n4,c\n", &["line 2", "`5 inch`"]),
         ("x,y\n1,2,3,4\n5,6,7,8\n", &["line 1", "--header-line"]),
         ("", &["data.csv is empty"]),
+        (
+            "a   b   c\n1   2   3\n4       6\n7   8   9\n",
+            &["line 3 has 2 cells", "write a missing value as NA"],
+        ),
+        (&format!("x,y\n{}2,\"a \\\"b\\\"\"\n", "1,a\n".repeat(200)), &["line 202", "--backslash-escapes"]),
         ("PK\x03\x04", &["workbook"]),
     ] {
         assert_fails(Folder::new().read_csv(file).await, phrases);

@@ -1,6 +1,7 @@
 //! Files written to a temporary folder and read back as a query sees them.
 
 mod layouts;
+mod mutations;
 mod sources;
 mod types;
 mod writing;
@@ -54,7 +55,7 @@ impl Folder {
     }
 
     async fn list(&self, name: &str) -> Result<Source> {
-        Source::list(&self.address(name), &self.context.runtime_env()).await
+        Source::list(&Location::parse(&self.address(name))?, &self.context.runtime_env()).await
     }
 
     /// Runs a query in which `t` is the source. Gives `name type, …`, then `cell|cell` for each row.

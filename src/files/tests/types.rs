@@ -38,6 +38,16 @@ async fn columns_get_the_type_of_all_their_cells() {
         (&["01.02.2024"], "Date32 2024-02-01"),
         (&["2024-01-31", "2024-02-01 10:30"], "Timestamp(µs) 2024-01-31T00:00:00 2024-02-01T10:30:00"),
         (&["2024-01-31T10:00:00.000000001+01:00"], "Timestamp(ns, \"UTC\") 2024-01-31T09:00:00.000000001Z"),
+        (&["2015-01", "Feb 2015", "2015Q3"], "Date32 2015-01-01 2015-02-01 2015-07-01"),
+        (&["2015 Jan", "2015 Feb"], "Date32 2015-01-01 2015-02-01"),
+        (&["2010-11", "2011-12"], "Utf8 2010-11 2011-12"),
+        (&["2015-01", "2015-02", "2015-03", "soon"], "Utf8 2015-01 2015-02 2015-03 soon"),
+        (&["2024-01-31 09:30 EST"], "Timestamp(µs, \"UTC\") 2024-01-31T14:30:00Z"),
+        (&["2024-01-31 09:30 CST"], "Utf8 2024-01-31 09:30 CST"),
+        (&["9:30", "5:15 PM"], "Time64(µs) 09:30:00 17:15:00"),
+        (&["02:00:00", "26:00:00", "45m"], "Duration(µs) PT7200S PT93600S PT2700S"),
+        (&["5m", "3s"], "Utf8 5m 3s"),
+        (&["5 days", "3 days"], "Int64 5 3"),
     ] {
         assert_eq!(Folder::new().column(cells).await.unwrap(), expected);
     }
@@ -72,7 +82,24 @@ async fn stray_cells_are_named_and_options_settle_them() {
         Folder::new().column(&["1.5", "2.5", "3,5"]).await,
         &["line 4", "`3,5` has a decimal comma"],
     );
+    assert_fails(
+        Folder::new().column(&["2024-01-30", "2024-01-31", "2024-02"]).await,
+        &["line 4", "not a date"],
+    );
     assert_fails(Folder::new().column(&["31/01/2024", "01/31/2024"]).await, &["line 3", "the month first"]);
+}
+
+#[tokio::test]
+async fn a_declared_null_matches_its_number_in_any_spelling() {
+    let folder = Folder::new().with_option("null_values", "-9999,7");
+    for (cells, expected) in [
+        (&["-9999.0", "-9.9990e3", "1"][..], "Int64 ∅ ∅ 1"),
+        (&["7.000", "1.5"], "Float64 ∅ 1.5"),
+        (&["7.000", "-9999,0", "1,5"], "Float64 7000.0 ∅ 1.5"),
+        (&["007", "-9999.00", "a"], "Utf8 007 ∅ a"),
+    ] {
+        assert_eq!(folder.column(cells).await.unwrap(), expected);
+    }
 }
 
 #[tokio::test]

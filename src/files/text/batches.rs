@@ -7,20 +7,23 @@ use datafusion::arrow::array::{
     ArrayRef, BooleanBuilder, Float64Builder, Int64Builder, RecordBatch, StringBuilder,
 };
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Date32Type, Field, Schema, SchemaRef, TimeUnit};
+use datafusion::arrow::datatypes::{Date32Type, Field, Schema, SchemaRef, TimeUnit};
 use log::Level;
+use rayon::ThreadPool;
+use rayon::prelude::*;
 
+use super::blocks::{Block, Job};
 use super::bytes::changed;
+use super::evidence::Rules;
 use super::infer::Kind;
-use super::rows::{Cell, RowSink};
+use super::nulls::NullValues;
+use super::rows::{Cell, Naming, RowSink};
 use super::survey::{Survey, SurveyedFile};
 use crate::Result;
 use crate::files::cells::date::Stamp;
 use crate::files::cells::number::{self, Value};
+use crate::files::cells::span::Span;
 use crate::files::cells::{boolean, spells_missing};
-
-const BATCH_ROWS: usize = 8192;
-const BATCH_BYTES: usize = 8 << 20;
 
 /// The columns of the table, and how to read them.
 pub(super) struct Columns {
@@ -28,71 +31,73 @@ pub(super) struct Columns {
     kinds: Vec<Kind>,
     /// Dropped columns are numbered past the end of `kinds`.
     indices: HashMap<String, usize>,
-    null_values: Vec<String>,
+    rules: Arc<Rules>,
 }
 
 impl Columns {
-    pub(super) fn new(survey: &Survey, kinds: &[Option<Kind>]) -> Self {
-        let mut columns: Vec<_> = survey.columns.iter().map(|column| &column.name).zip(kinds).collect();
-        columns.sort_by_key(|(_, kind)| kind.is_none());
-        let fields =
-            columns.iter().filter_map(|(name, kind)| Some(Field::new(*name, data_type((**kind)?), true)));
+    pub(super) fn new(survey: &Survey, chosen: &[Option<(Kind, Field)>]) -> Self {
+        let mut names: Vec<_> = survey.columns.iter().map(|column| &column.name).zip(chosen).collect();
+        names.sort_by_key(|(_, chosen)| chosen.is_none());
+        let (kinds, fields): (_, Vec<_>) = chosen.iter().flatten().cloned().unzip();
         Self {
-            schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())),
-            kinds: kinds.iter().flatten().copied().collect(),
-            indices: columns.iter().enumerate().map(|(index, (name, _))| ((*name).clone(), index)).collect(),
-            null_values: survey.options.null_values.clone(),
+            schema: Arc::new(Schema::new(fields)),
+            kinds,
+            indices: names.iter().enumerate().map(|(index, (name, _))| ((*name).clone(), index)).collect(),
+            rules: Arc::clone(&survey.rules),
         }
     }
-}
 
-fn data_type(kind: Kind) -> DataType {
-    match kind {
-        Kind::Text => DataType::Utf8,
-        Kind::Boolean => DataType::Boolean,
-        Kind::Integer(_) => DataType::Int64,
-        Kind::Float(_) => DataType::Float64,
-        Kind::Date(_) => DataType::Date32,
-        Kind::Timestamp { unit, zoned, .. } => DataType::Timestamp(unit, zoned.then(|| "UTC".into())),
+    fn batch(&self, block: &Block) -> Result<RecordBatch> {
+        let array = |(column, kind): (usize, &Kind)| {
+            let mut builder = Builder::new(*kind, block.lines.len());
+            for (row, cell) in block.cells(column) {
+                builder.set(row, &cell, &self.rules.nulls).ok_or_else(changed)?;
+            }
+            Ok(cast(&builder.finish(block.lines.len()), self.schema.field(column).data_type())?)
+        };
+        let arrays = self.kinds.par_iter().enumerate().map(array).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(self.schema.clone(), arrays)?)
     }
 }
 
 /// Collects one file's rows, and passes each full batch on.
 pub(super) struct Batches<'a, F> {
-    columns: &'a Columns,
+    columns: Arc<Columns>,
     file: &'a SurveyedFile,
-    builders: Vec<Builder>,
-    rows: usize,
-    bytes: usize,
-    rows_in_file: u64,
+    threads: &'a ThreadPool,
+    block: Block,
+    job: Option<Job<Result<RecordBatch>>>,
+    rows: u64,
     emit: F,
 }
 
 impl<'a, F: FnMut(RecordBatch) -> Result<()>> Batches<'a, F> {
-    pub(super) fn new(columns: &'a Columns, file: &'a SurveyedFile, emit: F) -> Self {
-        let builders = columns.kinds.iter().map(|kind| Builder::new(*kind)).collect();
-        Self { columns, file, builders, rows: 0, bytes: 0, rows_in_file: 0, emit }
+    pub(super) fn new(
+        columns: Arc<Columns>,
+        file: &'a SurveyedFile,
+        threads: &'a ThreadPool,
+        emit: F,
+    ) -> Self {
+        Self { columns, file, threads, block: Block::default(), job: None, rows: 0, emit }
     }
 
     pub(super) fn finish(mut self) -> Result<()> {
-        if self.rows_in_file != self.file.rows {
+        if self.rows != self.file.rows {
             return Err(changed());
         }
-        self.flush()
+        self.convert_block()?;
+        self.job.map_or(Ok(()), |last| (self.emit)(last.finish()??))
     }
 
-    fn flush(&mut self) -> Result<()> {
-        let schema = &self.columns.schema;
-        let arrays = self.builders.iter_mut().zip(schema.fields());
-        let arrays = arrays.map(|(builder, field)| cast(&builder.finish(self.rows), field.data_type()));
-        let batch = RecordBatch::try_new(schema.clone(), arrays.collect::<Result<_, _>>()?)?;
-        (self.rows, self.bytes) = (0, 0);
-        (self.emit)(batch)
+    fn convert_block(&mut self) -> Result<()> {
+        let (columns, block) = (Arc::clone(&self.columns), self.block.take());
+        let previous = self.job.replace(Job::start(self.threads, move || columns.batch(&block)));
+        previous.map_or(Ok(()), |previous| (self.emit)(previous.finish()??))
     }
 }
 
 impl<F: FnMut(RecordBatch) -> Result<()>> RowSink for Batches<'_, F> {
-    fn column(&mut self, name: &str, _named: bool) -> Result<usize> {
+    fn column(&mut self, name: &str, _: Naming) -> Result<usize> {
         self.columns.indices.get(name).copied().ok_or_else(changed)
     }
 
@@ -100,18 +105,9 @@ impl<F: FnMut(RecordBatch) -> Result<()>> RowSink for Batches<'_, F> {
         if self.file.total_lines.contains(&line) {
             return Ok(());
         }
-        for cell in cells {
-            if let Some(builder) = self.builders.get_mut(cell.column)
-                && !cell.is_one_of(&self.columns.null_values)
-            {
-                builder.set(self.rows, cell).ok_or_else(changed)?;
-                self.bytes += cell.text.len();
-            }
-        }
         self.rows += 1;
-        self.rows_in_file += 1;
-        self.bytes += 8 * self.builders.len();
-        if self.rows == BATCH_ROWS || self.bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
+        self.block.add_row(line, cells);
+        if self.block.is_full(self.columns.kinds.len()) { self.convert_block() } else { Ok(()) }
     }
 
     /// The first pass has said it all.
@@ -129,17 +125,17 @@ enum Values {
     Text(StringBuilder),
     Boolean(BooleanBuilder),
     Float(Float64Builder),
-    /// Also days and instants, which are cast when the batch is complete.
+    /// Also times, which are cast when the batch is complete.
     Integer(Int64Builder),
 }
 
 impl Builder {
-    fn new(kind: Kind) -> Self {
+    fn new(kind: Kind, rows: usize) -> Self {
         let values = match kind {
-            Kind::Text => Values::Text(StringBuilder::with_capacity(0, 0)),
-            Kind::Boolean => Values::Boolean(BooleanBuilder::with_capacity(0)),
-            Kind::Float(_) => Values::Float(Float64Builder::with_capacity(0)),
-            _ => Values::Integer(Int64Builder::with_capacity(0)),
+            Kind::Text => Values::Text(StringBuilder::with_capacity(rows, 0)),
+            Kind::Boolean => Values::Boolean(BooleanBuilder::with_capacity(rows)),
+            Kind::Float(_) => Values::Float(Float64Builder::with_capacity(rows)),
+            _ => Values::Integer(Int64Builder::with_capacity(rows)),
         };
         Self { kind, length: 0, values }
     }
@@ -156,24 +152,28 @@ impl Builder {
     }
 
     /// None if the cell is not of the column's kind.
-    fn set(&mut self, row: usize, cell: &Cell) -> Option<()> {
-        let text = cell.text.trim();
-        if !matches!(self.kind, Kind::Text) && spells_missing(text) {
+    fn set(&mut self, row: usize, cell: &Cell, nulls: &NullValues) -> Option<()> {
+        let text = cell.trimmed();
+        if nulls.has_text(text) || (!matches!(self.kind, Kind::Text) && spells_missing(text)) {
             return Some(());
         }
         self.pad_to(row);
         let moment = |order| Stamp::parse(text).or_else(|| Stamp::parse_compact(text))?.moment(order);
+        let number = |mark| Some(number::parse(text, cell.mark(mark))?.value);
         match (&mut self.values, self.kind) {
             (Values::Text(values), _) => values.append_value(cell.text),
             (Values::Boolean(values), _) => values.append_value(boolean(text)?),
             (Values::Float(values), Kind::Float(mark)) => {
-                values.append_value(number::parse(text, cell.mark(mark))?.value.as_f64());
+                let value = number(mark)?;
+                values.append_option((!nulls.has(value)).then(|| value.as_f64()));
             }
             (Values::Integer(values), Kind::Integer(mark)) => {
-                match number::parse(text, cell.mark(mark))?.value {
-                    Value::Integer(value) => values.append_value(value),
-                    Value::Float(_) => return None,
-                }
+                let value @ Value::Integer(integer) = number(mark)? else { return None };
+                values.append_option((!nulls.has(value)).then_some(integer));
+            }
+            (Values::Integer(values), Kind::TimeOfDay(unit) | Kind::Duration(unit)) => {
+                let per_unit = if unit == TimeUnit::Nanosecond { 1 } else { 1000 };
+                values.append_value(Span::parse(text)?.nanoseconds / per_unit);
             }
             (Values::Integer(values), Kind::Date(order)) => {
                 values.append_value(Date32Type::from_naive_date(moment(order)?.date()).into());
@@ -190,9 +190,8 @@ impl Builder {
         Some(())
     }
 
-    fn finish(&mut self, rows: usize) -> ArrayRef {
+    fn finish(mut self, rows: usize) -> ArrayRef {
         self.pad_to(rows);
-        self.length = 0;
         match &mut self.values {
             Values::Text(values) => Arc::new(values.finish()),
             Values::Boolean(values) => Arc::new(values.finish()),

@@ -1,17 +1,21 @@
-//! An object as a blocking reader, unpacked if it is gzipped.
+//! An object as a blocking reader of its text, whatever that is packed in.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::fs::File;
+use std::io::{self, BufReader, Read};
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use flate2::bufread::MultiGzDecoder;
+use flate2::read::MultiGzDecoder;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
+use zip::ZipArchive;
 
-use crate::files::format::unsupported;
+use super::workbook;
+use crate::files::format::{FileFormat, SIGNATURE_BYTES, unsupported};
+use crate::files::names::quoted;
 use crate::files::source::SourceFile;
 use crate::storage::Location;
 use crate::{Error, ErrorKind, Result};
@@ -24,8 +28,44 @@ pub(super) struct Opener {
     pub(super) stop: CancellationToken,
 }
 
+/// What a file's bytes turned out to be.
+pub(super) enum Content<'a> {
+    /// With the format that its name announces.
+    Text(&'a mut dyn Read, Option<FileFormat>),
+    Workbook(workbook::Book),
+}
+
 impl Opener {
-    pub(super) fn open(&self, file: &SourceFile) -> Result<Box<dyn BufRead>> {
+    /// Unpacks the file for `read`.
+    pub(super) fn open<T>(&self, file: &SourceFile, read: impl FnOnce(Content) -> Result<T>) -> Result<T> {
+        let (start, mut bytes) = peek(self.download(file)?)?;
+        let format = FileFormat::of_file(file.location.name());
+        match start.as_slice() {
+            [0x1f, 0x8b, ..] => as_text(Unpacking("gzip", MultiGzDecoder::new(bytes)), format, read),
+            // The second kind of frame is one to skip, with which pzstd begins.
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                as_text(Unpacking("zstd", zstd::Decoder::new(bytes)?), format, read)
+            }
+            [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+                read(Content::Workbook(workbook::Book::binary(on_disk(&mut bytes)?)?))
+            }
+            [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => {
+                let copy = on_disk(&mut bytes)?;
+                let mut archive = ZipArchive::new(BufReader::new(copy.try_clone()?)).map_err(bad_archive)?;
+                let names = archive.file_names().map(|name| Ok(name.map_err(bad_archive)?.into_owned()));
+                let names = names.collect::<Result<Vec<_>>>()?;
+                if let Some(book) = workbook::Book::zipped(copy, &names)? {
+                    return read(Content::Workbook(book));
+                }
+                let name = only_table(&names)?;
+                let member = archive.by_name(name).map_err(bad_archive)?;
+                as_text(Stoppable(&self.stop, Unpacking("zip", member)), FileFormat::of_file(name), read)
+            }
+            _ => as_text(bytes, format, read),
+        }
+    }
+
+    fn download(&self, file: &SourceFile) -> Result<Download> {
         let location = file.location.clone();
         let found = self.wait(self.store.get(location.path()))?.map_err(|error| location.explain(error))?;
         let replaced = found.meta.e_tag.as_ref().zip(file.etag.as_ref()).is_some_and(|(now, then)| {
@@ -35,26 +75,73 @@ impl Opener {
         if replaced || found.meta.size != file.size {
             return Err(changed());
         }
-        let download = Download {
+        Ok(Download {
             opener: self.clone(),
             location,
             chunks: found.into_stream().fuse().boxed(),
             chunk: Bytes::new(),
-        };
-        let mut bytes: Box<dyn BufRead> = Box::new(BufReader::new(download));
-        if bytes.fill_buf()?.starts_with(b"\x1f\x8b") {
-            bytes = Box::new(BufReader::new(Gunzip(MultiGzDecoder::new(bytes))));
-        }
-        match unsupported(bytes.fill_buf()?) {
-            Some(remedy) => Err(Error::input(remedy)),
-            None => Ok(bytes),
-        }
+        })
     }
 
     fn wait<T>(&self, work: impl Future<Output = T>) -> Result<T> {
         let outcome = self.runtime.block_on(self.stop.run_until_cancelled(work));
-        outcome.ok_or_else(|| Error::new(ErrorKind::Cancelled, "reading was cancelled"))
+        outcome.ok_or_else(cancelled)
     }
+}
+
+/// The first bytes, and then all of them.
+fn peek(mut bytes: impl Read) -> Result<(Vec<u8>, impl Read)> {
+    let mut start = Vec::new();
+    (&mut bytes).take(SIGNATURE_BYTES).read_to_end(&mut start)?;
+    Ok((start.clone(), Read::chain(io::Cursor::new(start), bytes)))
+}
+
+fn as_text<T>(
+    bytes: impl Read,
+    format: Option<FileFormat>,
+    read: impl FnOnce(Content) -> Result<T>,
+) -> Result<T> {
+    let (start, mut bytes) = peek(bytes)?;
+    match unsupported(&start) {
+        Some(message) => Err(Error::input(message)),
+        None => read(Content::Text(&mut bytes, format)),
+    }
+}
+
+/// A copy that can be read in any order, and that goes when it is closed.
+fn on_disk(bytes: &mut dyn Read) -> Result<File> {
+    let mut copy = tempfile::tempfile()?;
+    io::copy(bytes, &mut copy)?;
+    Ok(copy)
+}
+
+/// The one member of an archive that holds a table.
+fn only_table(names: &[String]) -> Result<&str> {
+    let is_hidden = |name: &str| name.split('/').any(|part| part.is_empty() || part.starts_with(['.', '_']));
+    let mut members: Vec<&str> = names.iter().map(String::as_str).filter(|name| !is_hidden(name)).collect();
+    if members.iter().any(|name| FileFormat::of_file(name).is_some()) {
+        members.retain(|name| FileFormat::of_file(name).is_some());
+    }
+    match members[..] {
+        [only] => Ok(only),
+        [] => Err(Error::input("the zip archive is empty")),
+        [first, second, ..] => Err(Error::input(format!(
+            "the zip archive holds {} files, such as {} and {}; unpack it, and name one or their folder",
+            members.len(),
+            quoted(first),
+            quoted(second)
+        ))),
+    }
+}
+
+fn bad_archive(error: zip::result::ZipError) -> Error {
+    Error::input(format!(
+        "it is a workbook or a zip archive that cannot be read; copy it again, or unpack it ({error})"
+    ))
+}
+
+pub(super) fn cancelled() -> Error {
+    Error::new(ErrorKind::Cancelled, "reading was cancelled")
 }
 
 pub(super) fn changed() -> Error {
@@ -82,15 +169,26 @@ impl Read for Download {
     }
 }
 
-struct Gunzip(MultiGzDecoder<Box<dyn BufRead>>);
+/// A decoder, with the name of its format.
+struct Unpacking<R>(&'static str, R);
 
-impl Read for Gunzip {
+impl<R: Read> Read for Unpacking<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| match error.kind() {
-            io::ErrorKind::Other => error,
+        self.1.read(buffer).map_err(|error| match error.get_ref() {
+            Some(cause) if cause.is::<Error>() => error,
             _ => io::Error::other(Error::input(format!(
-                "its gzip data is damaged or cut off; copy it again ({error})"
+                "its {} data is damaged or cut off; copy it again ({error})",
+                self.0
             ))),
         })
+    }
+}
+
+/// For bytes that do not come from a download, which notices cancellation by itself.
+pub(super) struct Stoppable<'a, R>(pub(super) &'a CancellationToken, pub(super) R);
+
+impl<R: Read> Read for Stoppable<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.0.is_cancelled() { Err(io::Error::other(cancelled())) } else { self.1.read(buffer) }
     }
 }

@@ -75,8 +75,9 @@ impl<R: Read> Decoded<R> {
         let room = decoder.max_utf8_buffer_length_without_replacement(chunk.len()).unwrap_or(4 * chunk.len());
         let mut text = String::with_capacity(room);
         let (outcome, _) = decoder.decode_to_string_without_replacement(&chunk, &mut text, self.ended);
-        self.breaks[0] += text.matches('\n').count();
-        self.breaks[1] += text.matches('\r').count();
+        for (count, line_end) in self.breaks.iter_mut().zip(*b"\n\r") {
+            *count += memchr::memchr_iter(line_end, text.as_bytes()).count();
+        }
         if outcome != DecoderResult::InputEmpty {
             return Err(io::Error::other(Error::input(format!(
                 "line {} is not valid {}; save the file as UTF-8, or name its encoding, as in \

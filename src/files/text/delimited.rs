@@ -6,19 +6,26 @@ use log::Level;
 
 use super::layout::{Head, Layout, SAMPLE_RECORDS};
 use super::records::{LineCounter, Record, Records};
-use super::rows::{Cell, Origin, RowSink};
+use super::rows::{Cell, Naming, Origin, RowSink};
 use super::{MAX_COLUMNS, MAX_LINE_BYTES, too_many_columns};
 use crate::files::names::{ROW_LABEL, counted, make_unique, quoted};
-use crate::files::options::ReadOptions;
+use crate::files::options::{ColumnHints, ReadOptions};
 use crate::{Error, Result};
 
 /// Hands every row to the sink. Returns the delimiter, or none if the text holds no table.
-pub(super) fn read(mut text: impl Read, options: &ReadOptions, sink: &mut dyn RowSink) -> Result<Option<u8>> {
+pub(super) fn read(
+    mut text: impl Read,
+    options: &ReadOptions,
+    hints: &ColumnHints,
+    sink: &mut dyn RowSink,
+) -> Result<Option<u8>> {
     let (head, whole) = read_head(&mut text, options.header_line.unwrap_or(0))?;
-    let Some(layout) = Layout::detect(&Head { text: &head, whole }, options)? else { return Ok(None) };
+    let Some(layout) = Layout::detect(&Head { text: &head, whole }, options, hints)? else { return Ok(None) };
     let columns = declare_columns(&layout, options, sink)?;
 
-    let mut records = Records::new(head.as_slice().chain(text), layout.delimiter, options);
+    let mut quoting = options.clone();
+    quoting.backslash_escapes = layout.backslash_escapes;
+    let mut records = Records::new(head.as_slice().chain(text), layout.delimiter, &quoting);
     let mut record = Record::default();
     let mut skipped = Skipped::default();
     while records.read(&mut record)? {
@@ -27,6 +34,9 @@ pub(super) fn read(mut text: impl Read, options: &ReadOptions, sink: &mut dyn Ro
         }
         if layout.padded {
             record.unpad(layout.delimiter);
+        }
+        if let Some(gap) = layout.gap {
+            record.align(gap);
         }
         if let Some(reason) = reason_to_skip(&record, &layout) {
             skipped.add(reason, record.line);
@@ -88,17 +98,26 @@ fn declare_columns(layout: &Layout, options: &ReadOptions, sink: &mut dyn RowSin
     if let Some(change) = make_unique(&mut names) {
         sink.note(Level::Warn, change);
     }
-    names.iter().zip(&layout.names).map(|(name, written)| sink.column(name, !written.is_empty())).collect()
+    let first_written = layout.names.iter().position(|name| !name.is_empty()).unwrap_or(0);
+    let naming = |position: usize| match position {
+        _ if position < first_written => Naming::Index,
+        _ if layout.names[position].is_empty() => Naming::Position,
+        _ => Naming::Written,
+    };
+    names.iter().enumerate().map(|(position, name)| sink.column(name, naming(position))).collect()
 }
 
 fn reason_to_skip(record: &Record, layout: &Layout) -> Option<&'static str> {
     let width = layout.names.len();
     let repeats_header = || record.cells.iter().map(str::trim).eq(layout.names.iter().map(String::as_str));
+    // Its words may happen to be as many as the columns.
+    let is_spaced_comment =
+        || layout.delimiter == b' ' && (record.cells.len() != width || &record.cells[0] == "#");
     if record.line < layout.first_line {
         Some("above the table")
     } else if record.is_blank() {
         Some("without any value")
-    } else if record.cells.len() == 1 && width > 1 && record.looks_like_comment() {
+    } else if (record.cells.len() == 1 || is_spaced_comment()) && width > 1 && record.looks_like_comment() {
         Some("of comment")
     } else {
         (width > 1 && repeats_header()).then_some("with the header repeated")
@@ -116,6 +135,8 @@ fn check_width(record: &Record, layout: &Layout, options: &ReadOptions) -> Resul
             quoted(extra),
             quoted(&char::from(layout.delimiter).to_string())
         )
+    } else if layout.gap.is_some() && !options.pad_short_rows {
+        "where spaces align the columns, write a missing value as NA".into()
     } else if !options.pad_short_rows && layout.names.iter().skip(length).any(|name| !name.is_empty()) {
         "the file may have been cut off; pass --pad-short-rows to accept such rows".into()
     } else {

@@ -2,9 +2,13 @@
 
 use chrono::Timelike;
 
+use super::nulls::NullValues;
 use super::rows::{Cell, Origin};
-use crate::files::cells::date::Stamp;
+use crate::files::cells::date::{Spelling, Stamp};
 use crate::files::cells::number::{self, Number, Value};
+use crate::files::cells::period::could_be_two_years;
+use crate::files::cells::span::{Form, Span};
+use crate::files::cells::zone::Zone;
 use crate::files::cells::{boolean, spells_missing};
 use crate::files::names::quoted;
 use crate::files::options::{DateOrder, DecimalMark, ReadOptions};
@@ -26,6 +30,7 @@ pub(super) struct Tally {
 }
 
 impl Tally {
+    #[inline]
     fn add(&mut self, place: Place, text: &str) {
         if self.count == 0 {
             (self.place, self.cell) = (place, quoted(text));
@@ -86,15 +91,16 @@ pub(super) struct Numbers {
 impl Numbers {
     /// The cell read with a decimal point and with a decimal comma.
     pub(super) fn readings<'a>(cell: &Cell<'a>, options: &ReadOptions) -> [Option<Number<'a>>; 2] {
-        let text = cell.text.trim();
-        if options.decimal_mark.is_some() || cell.origin == Origin::JsonLiteral {
+        let text = cell.trimmed();
+        if options.decimal_mark.is_some() || cell.origin == Origin::Literal {
             return [number::parse(text, cell.mark(options.decimal_mark.unwrap_or(DecimalMark::Point))); 2];
         }
         match number::parse(text, DecimalMark::Point) {
             same @ Some(Number { value: Value::Integer(_), plain: true, .. }) => [same; 2],
             // The commonest case of all: this point cannot be separating thousands.
             point @ Some(Number { plain: true, .. })
-                if text.find('.').is_some_and(|at| text.len() - at != 4 && !text.contains(['e', 'E'])) =>
+                if (text.bytes().rposition(|byte| !byte.is_ascii_digit()))
+                    .is_some_and(|at| text.as_bytes()[at] == b'.' && text.len() - at != 4) =>
             {
                 [point, None]
             }
@@ -102,11 +108,8 @@ impl Numbers {
         }
     }
 
-    fn add(&mut self, readings: [Option<Number>; 2], place: Place, text: &str) -> bool {
-        let Some(number) = readings[0].or(readings[1]) else {
-            self.others.add(place, text);
-            return false;
-        };
+    fn add(&mut self, readings: [Option<Number>; 2], place: Place, text: &str) {
+        let Some(number) = readings[0].or(readings[1]) else { return self.others.add(place, text) };
         self.count += 1;
         let mut values = [None; 2];
         for (mark, reading) in readings.iter().enumerate() {
@@ -120,7 +123,7 @@ impl Numbers {
         if number.code {
             self.codes.add(place, text);
         } else if let Value::Float(value) = number.value {
-            self.measured |= value.fract() != 0.0;
+            self.measured = self.measured || value.fract() != 0.0;
         }
         if !number.unit.is_empty() {
             if !self.with_unit.any() {
@@ -132,7 +135,6 @@ impl Numbers {
         self.decorated |= !number.plain && !readings[1].is_some_and(|comma| comma.plain);
         let (shortest, longest) = self.lengths.unwrap_or((usize::MAX, 0));
         self.lengths = Some((shortest.min(text.len()), longest.max(text.len())));
-        true
     }
 }
 
@@ -150,6 +152,15 @@ pub(super) struct Dates {
     pub(super) finer_than_microseconds: bool,
     pub(super) beyond_nanosecond_range: bool,
     pub(super) decorated: bool,
+    /// How many have a rare spelling, or are periods.
+    pub(super) rare: u64,
+    /// Months, quarters and weeks; then the others.
+    pub(super) periods: Tally,
+    pub(super) days: Tally,
+    /// Periods such as `2011-12`, and `Jan-24`.
+    pub(super) maybe_two_years: u64,
+    pub(super) maybe_day_and_month: Tally,
+    pub(super) unclear_zones: Tally,
 }
 
 impl Dates {
@@ -162,6 +173,9 @@ impl Dates {
             (Some(stamp), order) => [stamp.moment(order.unwrap_or(DateOrder::Dmy)); 2],
         };
         let (Some(stamp), Some(moment)) = (stamp, readings[0].or(readings[1])) else {
+            if stamp.is_some_and(|stamp| stamp.zone == Some(Zone::Unclear)) {
+                self.unclear_zones.add(place, text);
+            }
             return self.others.add(place, text);
         };
         self.count += 1;
@@ -171,13 +185,48 @@ impl Dates {
             self.maybe_year_first.add(place, text);
         }
         self.timed |= stamp.time.is_some();
-        match stamp.offset {
+        match stamp.zone {
             Some(_) => self.zoned = true,
             None => self.zoneless.add(place, text),
         }
         self.finer_than_microseconds |= moment.nanosecond() % 1000 != 0;
         self.beyond_nanosecond_range |= moment.and_utc().timestamp_nanos_opt().is_none();
-        self.decorated |= !stamp.plain;
+        self.decorated |= stamp.spelling != Spelling::Plain;
+        self.rare += u64::from(stamp.spelling >= Spelling::Rare);
+        if stamp.spelling != Spelling::Period {
+            return self.days.add(place, text);
+        }
+        self.periods.add(place, text);
+        self.maybe_two_years += u64::from(could_be_two_years(text));
+        if text.rsplit_once('-').is_some_and(|(month, end)| month.len() == 3 && end.len() == 2 && end <= "31")
+        {
+            self.maybe_day_and_month.add(place, text);
+        }
+    }
+}
+
+/// Times of day and durations.
+#[derive(Debug, Default)]
+pub(super) struct Spans {
+    pub(super) count: u64,
+    pub(super) others: Tally,
+    pub(super) clocks: u64,
+    pub(super) letters: u64,
+    pub(super) long_clocks: Tally,
+    pub(super) finer_than_microseconds: bool,
+}
+
+impl Spans {
+    fn add(&mut self, span: Option<Span>, place: Place, text: &str) {
+        let Some(Span { nanoseconds, form }) = span else { return self.others.add(place, text) };
+        self.count += 1;
+        self.finer_than_microseconds |= nanoseconds % 1000 != 0;
+        match form {
+            Form::Clock => self.clocks += 1,
+            Form::Letter => self.letters += 1,
+            Form::LongClock => self.long_clocks.add(place, text),
+            Form::Duration => {}
+        }
     }
 }
 
@@ -190,28 +239,46 @@ pub(super) struct Evidence {
     pub(super) booleans: u64,
     pub(super) numbers: Numbers,
     pub(super) dates: Dates,
+    pub(super) spans: Spans,
     /// Whether JSON wrote any value as a string.
     pub(super) json_text: bool,
+    /// Whether any of the missing words comes from a format that has no NULL of its own.
+    pub(super) untyped_missing_words: bool,
+}
+
+/// How the cells of a table are to be judged.
+pub(super) struct Rules {
+    pub(super) options: ReadOptions,
+    pub(super) nulls: NullValues,
 }
 
 impl Evidence {
     /// `holds_dates` says that the column is known to, so that `20240131` is one.
-    pub(super) fn add(&mut self, cell: &Cell, place: Place, holds_dates: bool, options: &ReadOptions) {
-        let text = cell.text.trim();
-        if text.is_empty() || cell.is_one_of(&options.null_values) {
+    pub(super) fn add(&mut self, cell: &Cell, place: Place, holds_dates: bool, rules: &Rules) {
+        let text = cell.trimmed();
+        if text.is_empty() || rules.nulls.has_text(text) {
             return;
         }
         if spells_missing(text) {
+            self.untyped_missing_words |= cell.origin == Origin::Delimited;
             return self.missing_words.add(place, text);
         }
         self.values += 1;
         self.json_text |= cell.origin == Origin::JsonText;
-        let stamp = if self.numbers.add(Numbers::readings(cell, options), place, text) {
-            if holds_dates { Stamp::parse_compact(text).or_else(|| Stamp::parse(text)) } else { None }
-        } else {
-            self.booleans += u64::from(boolean(text).is_some());
-            Stamp::parse(text)
+        let is_word = !text.bytes().any(|byte| byte.is_ascii_digit() || !byte.is_ascii());
+        let may_be_number = !is_word || text.ends_with(['f', 'F', 'y', 'Y']);
+        let readings = if may_be_number { Numbers::readings(cell, &rules.options) } else { [None; 2] };
+        // `2024 Jan` and `3 days` are also numbers with a unit.
+        let is_bare_number = readings[0].or(readings[1]).is_some_and(|number| number.unit.is_empty());
+        self.numbers.add(readings, place, text);
+        self.booleans += u64::from(is_word && boolean(text).is_some());
+        let stamp = match (is_word, is_bare_number) {
+            (false, true) if holds_dates => Stamp::parse_compact(text).or_else(|| Stamp::parse(text)),
+            (false, false) => Stamp::parse(text),
+            _ => None,
         };
-        self.dates.add(stamp, options.date_order, place, text);
+        self.dates.add(stamp, rules.options.date_order, place, text);
+        let may_be_span = !is_word && !is_bare_number && stamp.is_none();
+        self.spans.add(may_be_span.then(|| Span::parse(text)).flatten(), place, text);
     }
 }

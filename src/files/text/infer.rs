@@ -1,14 +1,19 @@
 //! Chooses each column's type from the evidence, or says why it cannot.
 
-use datafusion::arrow::datatypes::TimeUnit;
+use datafusion::arrow::datatypes::{DataType, Field, TimeUnit};
 
-use super::evidence::{Dates, Evidence, Numbers, Tally, Votes};
+use super::evidence::{Dates, Evidence, Numbers, Spans, Tally, Votes};
+use super::rows::Naming;
 use super::survey::{Column, Survey};
 use crate::error::suggestion;
 use crate::files::cells::number::is_currency;
-use crate::files::names::{counted, quoted};
+use crate::files::marks::{Mark, TimeSort};
+use crate::files::names::{counted, names_row_labels, quoted};
 use crate::files::options::{DateOrder, DecimalMark, Role, is_among};
 use crate::{Error, Result};
+
+const UNCLEAR_ZONE: &str =
+    "has an abbreviation that names no single time zone; write an offset, such as -06:00";
 
 /// How a column's cells are read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,12 +24,29 @@ pub(super) enum Kind {
     Float(DecimalMark),
     Date(DateOrder),
     Timestamp { order: DateOrder, unit: TimeUnit, zoned: bool },
+    TimeOfDay(TimeUnit),
+    Duration(TimeUnit),
 }
 
-/// The kind of each column of the survey, or none for a column that has neither name nor values.
-pub(super) fn kinds(survey: &Survey) -> Result<Vec<Option<Kind>>> {
+impl Kind {
+    fn data_type(self) -> DataType {
+        match self {
+            Self::Text => DataType::Utf8,
+            Self::Boolean => DataType::Boolean,
+            Self::Integer(_) => DataType::Int64,
+            Self::Float(_) => DataType::Float64,
+            Self::Date(_) => DataType::Date32,
+            Self::Timestamp { unit, zoned, .. } => DataType::Timestamp(unit, zoned.then(|| "UTC".into())),
+            Self::TimeOfDay(unit) => DataType::Time64(unit),
+            Self::Duration(unit) => DataType::Duration(unit),
+        }
+    }
+}
+
+/// The kind and the field of each column of the survey, or none for one that has neither name nor values.
+pub(super) fn kinds(survey: &Survey) -> Result<Vec<Option<(Kind, Field)>>> {
     let names: Vec<_> = survey.columns.iter().map(|column| column.name.as_str()).collect();
-    let options = &survey.options;
+    let options = &survey.rules.options;
     for name in options.text_columns.iter().chain(&options.numeric_columns) {
         let nearest = suggestion(name, names.iter().copied());
         // These options apply to every file of a query, so a name may well be meant for another.
@@ -48,15 +70,16 @@ pub(super) fn kinds(survey: &Survey) -> Result<Vec<Option<Kind>>> {
         } else {
             survey.hints.role(&column.name, &names)
         };
-        let kind = match (Choice { survey, column, role, marks, orders }).kind() {
+        let choice = Choice { survey, column, role, marks, orders };
+        let (kind, field) = choice.with_field(match choice.kind() {
             Err(_) if role == Role::Unused => Kind::Text,
             outcome => outcome?,
-        };
+        });
         if kind != Kind::Text {
             missing = missing.plus(&column.evidence.missing_words);
         }
         let holds_anything = column.evidence.values > 0 || column.evidence.missing_words.any();
-        kinds.push((column.named || holds_anything).then_some(kind));
+        kinds.push((column.naming == Naming::Written || holds_anything).then_some((kind, field)));
     }
     if missing.any() {
         let Tally { count, place, cell } = missing;
@@ -95,19 +118,30 @@ struct Choice<'a> {
 
 impl Choice<'_> {
     fn kind(&self) -> Result<Kind> {
-        let Evidence { values, booleans, numbers, dates, json_text, .. } = &self.column.evidence;
+        let Evidence { values, booleans, numbers, dates, spans, json_text, .. } = &self.column.evidence;
         let values = *values;
         // One unit throughout is part of the column's meaning. Among other numbers it is a mistake.
         let uniform =
             !numbers.mixed_units && (numbers.with_unit.count == numbers.count || is_currency(&numbers.unit));
         let not_numbers =
             if uniform { numbers.others.clone() } else { numbers.others.plus(&numbers.with_unit) };
-        let is_spelling_at_stake =
-            numbers.decorated || numbers.codes.any() || dates.decorated || (*json_text && numbers.count > 0);
+        let is_spelling_at_stake = numbers.decorated
+            || numbers.codes.any()
+            || dates.decorated
+            || spans.count > 0
+            || (*json_text && numbers.count > 0);
+        // A month among days is no day, nor the reverse.
+        let fewer = if dates.periods.count > dates.days.count { &dates.days } else { &dates.periods };
+        let not_dates = dates.others.plus(fewer);
 
         match self.role {
             Role::Text => Ok(Kind::Text),
             Role::Numeric if values == 0 => Ok(Kind::Float(DecimalMark::Point)),
+            Role::Time if spans.count > dates.count && spans.others.any() => {
+                Err(self.stray(&spans.others, "time"))
+            }
+            Role::Time if spans.count > dates.count => Ok(self.span_kind(spans)),
+            Role::Time if dates.unclear_zones.any() => Err(self.error(&dates.unclear_zones, UNCLEAR_ZONE)),
             Role::Time if dates.others.any() => Err(self.stray(&dates.others, "date")),
             Role::Time => self.date_kind(dates),
             _ if values == 0 => Ok(Kind::Text),
@@ -116,15 +150,87 @@ impl Choice<'_> {
             Role::Numeric => self.number_kind(numbers),
             // A column that is only carried along keeps any spelling that its type would lose.
             Role::Unused if is_spelling_at_stake => Ok(Kind::Text),
-            _ if !dates.others.any() => self.date_kind(dates),
+            _ if 2 * (dates.rare + dates.unclear_zones.count) > values && not_numbers.any() => {
+                Ok(self.rare_date_kind(dates, &not_dates))
+            }
+            _ if !not_dates.any() && not_numbers.any() => self.date_kind(dates),
             _ if numbers.codes.any() && !numbers.measured => Ok(self.codes_as_text(numbers)),
             _ if !not_numbers.any() => self.number_kind(numbers),
+            _ if !spans.others.any() && spans.letters < values => Ok(self.span_kind(spans)),
             _ if are_strays(not_numbers.count, values) => Err(self.stray(&not_numbers, "number")),
-            _ if are_strays(dates.others.count, values) => Err(self.stray(&dates.others, "date")),
+            _ if are_strays(not_dates.count, values) => Err(self.stray(&not_dates, "date")),
             _ if numbers.count * 4 >= values => Ok(self.mixture_as_text(&not_numbers, "number")),
-            _ if dates.count * 4 >= values => Ok(self.mixture_as_text(&dates.others, "date")),
+            _ if dates.count * 4 >= values => Ok(self.mixture_as_text(&not_dates, "date")),
+            _ if (spans.count - spans.letters) * 2 > values => {
+                Ok(self.mixture_as_text(&spans.others, "time"))
+            }
             _ => Ok(Kind::Text),
         }
+    }
+
+    /// The column's field, and the kind that its cells are read as in the end.
+    fn with_field(&self, mut kind: Kind) -> (Kind, Field) {
+        let Evidence { numbers, dates, spans, untyped_missing_words, .. } = &self.column.evidence;
+        let mut field = Field::new(&self.column.name, kind.data_type(), true);
+        if let Some(sort) = TimeSort::of(&field).filter(|_| dates.rare > 0 || spans.count > 0) {
+            Mark::SpeltTime.put(&mut field, sort.name());
+            if self.survey.hints.spelt_times_as_text {
+                kind = Kind::Text;
+                field.set_data_type(DataType::Utf8);
+            }
+        }
+        match kind {
+            Kind::Text if *untyped_missing_words => Mark::MissingWords.put(&mut field, "true"),
+            Kind::Integer(_) | Kind::Float(_) if numbers.with_unit.any() => {
+                Mark::Unit.put(&mut field, &numbers.unit)
+            }
+            Kind::Integer(_)
+                if self.column.naming == Naming::Index && !names_row_labels(&self.column.name) =>
+            {
+                Mark::RowLabel.put(&mut field, "true");
+            }
+            _ => {}
+        }
+        (kind, field)
+    }
+
+    /// These spellings may be meant as text, so a doubt keeps them that, and is no error.
+    fn rare_date_kind(&self, dates: &Dates, odd: &Tally) -> Kind {
+        if dates.unclear_zones.any() {
+            self.warn(&dates.unclear_zones, &format!("{UNCLEAR_ZONE}. Until then the column is text"));
+            return Kind::Text;
+        }
+        if dates.maybe_two_years == dates.count && dates.count > 1 {
+            self.warn(
+                &dates.periods,
+                "could be a month or two years, like all its column, so the column is text",
+            );
+            return Kind::Text;
+        }
+        if odd.any() {
+            return self.mixture_as_text(odd, "date");
+        }
+        if dates.maybe_day_and_month.count == dates.count {
+            let finding =
+                format!("is read as a month and a year; if not, pass --text-columns {}", self.argument());
+            log::info!("{}", self.about(&dates.maybe_day_and_month, &finding));
+        }
+        self.date_kind(dates).unwrap_or_else(|doubt| {
+            log::warn!("{doubt}. Until then the column is text");
+            Kind::Text
+        })
+    }
+
+    fn span_kind(&self, spans: &Spans) -> Kind {
+        if spans.long_clocks.any() {
+            let finding = format!(
+                "is read as hours and minutes; if it is not, pass --text-columns {}",
+                self.argument()
+            );
+            self.warn(&spans.long_clocks, &finding);
+        }
+        let unit = if spans.finer_than_microseconds { TimeUnit::Nanosecond } else { TimeUnit::Microsecond };
+        if spans.clocks == spans.count { Kind::TimeOfDay(unit) } else { Kind::Duration(unit) }
     }
 
     fn number_kind(&self, numbers: &Numbers) -> Result<Kind> {
@@ -156,7 +262,7 @@ impl Choice<'_> {
                 self.about(&numbers.with_unit, "and the like are read as numbers, without the unit")
             );
         }
-        let mark = self.survey.options.decimal_mark.unwrap_or(MARKS[reading]);
+        let mark = self.survey.rules.options.decimal_mark.unwrap_or(MARKS[reading]);
         Ok(if numbers.fractional[reading] { Kind::Float(mark) } else { Kind::Integer(mark) })
     }
 
@@ -179,7 +285,7 @@ impl Choice<'_> {
         if dates.zoned && dates.zoneless.any() {
             self.warn(&dates.zoneless, "has no time zone, unlike other cells, and is read as UTC");
         }
-        let order = self.survey.options.date_order.unwrap_or(ORDERS[reading]);
+        let order = self.survey.rules.options.date_order.unwrap_or(ORDERS[reading]);
         let nanoseconds = dates.finer_than_microseconds && !dates.beyond_nanosecond_range;
         let unit = if nanoseconds { TimeUnit::Nanosecond } else { TimeUnit::Microsecond };
         Ok(if dates.timed { Kind::Timestamp { order, unit, zoned: dates.zoned } } else { Kind::Date(order) })

@@ -9,7 +9,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::records::LineCounter;
-use super::rows::{Cell, Origin, RowSink};
+use super::rows::{Cell, Naming, Origin, RowSink};
 use super::{MAX_LINE_BYTES, line_too_long};
 use crate::files::names::quoted;
 use crate::files::options::ReadOptions;
@@ -30,9 +30,19 @@ pub(super) fn read(text: impl Read, options: &ReadOptions, sink: &mut dyn RowSin
             Error::input(format!("line {line} is not valid JSON: {reason}"))
         };
         let Members(members) = serde_json::from_slice(&object).map_err(invalid)?;
+        if row == 1
+            && !objects.in_array
+            && is_whole_table(&members)
+            && !objects.find_object(&options.skip_lines)?
+        {
+            return Err(Error::input(
+                "it holds one JSON object for the whole table, as pandas' to_json writes it by default \
+                 (orient='columns'); write one object a row, with orient='records'",
+            ));
+        }
         let mut values = Vec::with_capacity(members.len());
         for (Text(key), value) in &members {
-            let column = sink.column(key, true)?;
+            let column = sink.column(key, Naming::Written)?;
             last_seen.resize(last_seen.len().max(column + 1), 0);
             if std::mem::replace(&mut last_seen[column], row) == row {
                 return Err(Error::input(format!("line {line} has the key {} twice", quoted(key))));
@@ -42,7 +52,7 @@ pub(super) fn read(text: impl Read, options: &ReadOptions, sink: &mut dyn RowSin
                 b'n' => continue,
                 b'"' => (serde_json::from_str::<Text>(value).map_err(invalid)?.0, Origin::JsonText),
                 b'[' | b'{' => (value.into(), Origin::JsonText),
-                _ => (value.into(), Origin::JsonLiteral),
+                _ => (value.into(), Origin::Literal),
             };
             values.push((column, text, origin));
         }
@@ -53,6 +63,16 @@ pub(super) fn read(text: impl Read, options: &ReadOptions, sink: &mut dyn RowSin
         sink.row(line, &cells)?;
     }
     Ok(())
+}
+
+/// Whether the members are columns, rows by their index, or `data` beside its description.
+fn is_whole_table(members: &[(Text, &RawValue)]) -> bool {
+    let holds_rows = |(Text(key), value): &(Text, &RawValue)| {
+        key == "data"
+            && value.get().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with(['[', '{']))
+    };
+    members.iter().any(holds_rows)
+        || (!members.is_empty() && members.iter().all(|(_, value)| value.get().starts_with(['[', '{'])))
 }
 
 /// Cuts the text into its top-level objects, whatever lines they are on.
@@ -160,7 +180,7 @@ impl Nesting {
     }
 }
 
-/// Python writes `NaN` and `Infinity` bare, which JSON does not allow.
+/// Python writes `NaN` and `Infinity` bare, which JSON does not allow. `NaN` is its missing text too.
 fn quote_non_finite(mut rest: &[u8]) -> Vec<u8> {
     let mut nesting = Nesting::default();
     let mut object = Vec::with_capacity(rest.len() + 8);
@@ -169,6 +189,7 @@ fn quote_non_finite(mut rest: &[u8]) -> Vec<u8> {
         let words = [&b"NaN"[..], b"Infinity", b"-Infinity"];
         let word = words.into_iter().find(|word| outside && rest.starts_with(word));
         match word {
+            Some(b"NaN") => object.extend(b"null"),
             Some(word) => object.extend([b"\"", word, b"\""].concat()),
             None => object.push(byte),
         }

@@ -2,11 +2,12 @@
 
 use std::cmp::Reverse;
 
+use super::aligned;
 use super::records::{Record, Records};
-use crate::files::cells::date::Stamp;
+use crate::files::cells::date::{Spelling, Stamp};
 use crate::files::cells::{number, spells_missing};
 use crate::files::names::quoted;
-use crate::files::options::{DecimalMark, ReadOptions};
+use crate::files::options::{ColumnHints, DecimalMark, ReadOptions};
 use crate::{Error, Result};
 
 /// How many records the layout is judged by.
@@ -20,6 +21,9 @@ pub(super) struct Layout {
     pub(super) delimiter: u8,
     /// A space follows every delimiter.
     pub(super) padded: bool,
+    /// If runs of spaces align the columns, the shortest that ends a cell.
+    pub(super) gap: Option<usize>,
+    pub(super) backslash_escapes: bool,
     /// The line of the column names, or 0 if there is none.
     pub(super) header_line: u64,
     /// Where the table starts, with its header or without.
@@ -37,7 +41,7 @@ pub(super) struct Head<'a> {
 
 impl Layout {
     /// None if the text holds no table at all.
-    pub(super) fn detect(head: &Head, options: &ReadOptions) -> Result<Option<Self>> {
+    pub(super) fn detect(head: &Head, options: &ReadOptions, hints: &ColumnHints) -> Result<Option<Self>> {
         let declared = match head.text {
             [b's', b'e', b'p', b'=', byte, b'\r' | b'\n', ..] if byte.is_ascii() => Some(*byte),
             _ => None,
@@ -45,10 +49,17 @@ impl Layout {
         let first_line = options.header_line.unwrap_or(0).max(1 + u64::from(declared.is_some()));
         let sample = |delimiter| Sample::read(head, delimiter, first_line, options);
         let mut sample = match options.delimiter.or(declared) {
+            Some(b' ') => aligned::table(&sample(b' ')?).map_or_else(|| sample(b' '), Ok)?,
             Some(delimiter) => sample(delimiter)?,
             None => best_sample(sample)?,
         };
-        let delimiter = sample.delimiter;
+        let Sample { delimiter, gap, .. } = sample;
+        let backslash_escapes = options.backslash_escapes;
+        if sample.records.iter().any(|record| record.needs_backslash_escapes) {
+            let mut escaped = options.clone();
+            escaped.backslash_escapes = true;
+            return Self::detect(head, &escaped, hints);
+        }
 
         let header = match options.header_line {
             Some(0) => None,
@@ -74,7 +85,15 @@ impl Layout {
         }
         let Some(header) = header else {
             let names = vec![String::new(); sample.width];
-            return Ok(Some(Self { delimiter, padded, header_line: 0, first_line, names }));
+            return Ok(Some(Self {
+                delimiter,
+                padded,
+                gap,
+                backslash_escapes,
+                header_line: 0,
+                first_line,
+                names,
+            }));
         };
         let record = &sample.records[header];
         record.check_quotes()?;
@@ -83,7 +102,18 @@ impl Layout {
         if sample.has_unnamed_row_labels(header) {
             names.insert(0, String::new());
         }
-        Ok(Some(Self { delimiter, padded, header_line: first_line, first_line, names }))
+        if let Some(bare) = sample.name_after_comment_mark(header, hints) {
+            names[0] = bare.into();
+        }
+        Ok(Some(Self {
+            delimiter,
+            padded,
+            gap,
+            backslash_escapes,
+            header_line: first_line,
+            first_line,
+            names,
+        }))
     }
 }
 
@@ -97,25 +127,16 @@ fn best_sample(read: impl Fn(u8) -> Result<Sample>) -> Result<Sample> {
     if let Some(best) = samples.into_iter().min_by_key(|sample| Reverse(sample.regular().count())) {
         return Ok(best);
     }
-    let spaced = read(b' ')?;
-    let is_table = spaced.width > 1
-        && spaced
-            .records
-            .iter()
-            .skip(1)
-            .all(|record| record.cells.len() == spaced.width && has_values(record))
-        && spaced.records[0].cells.len() + 1 >= spaced.width
-        && spaced.records[0].cells.len() > 1
-        && spaced.records.len() > 1;
-    Ok(if is_table { spaced } else { lines })
+    Ok(aligned::table(&read(b' ')?).unwrap_or(lines))
 }
 
 /// The first records that are not blank, as one delimiter splits them.
-struct Sample {
+pub(super) struct Sample {
     delimiter: u8,
-    records: Vec<Record>,
+    pub(super) gap: Option<usize>,
+    pub(super) records: Vec<Record>,
     /// The most usual number of cells.
-    width: usize,
+    pub(super) width: usize,
 }
 
 impl Sample {
@@ -134,7 +155,7 @@ impl Sample {
         Ok(Self::new(delimiter, records))
     }
 
-    fn new(delimiter: u8, records: Vec<Record>) -> Self {
+    pub(super) fn new(delimiter: u8, records: Vec<Record>) -> Self {
         let mut voters: Vec<_> = records.iter().filter(|record| !record.looks_like_comment()).collect();
         if voters.is_empty() {
             voters = records.iter().collect();
@@ -142,7 +163,7 @@ impl Sample {
         let widths: Vec<_> = voters.iter().map(|record| record.cells.len()).collect();
         let votes = |width: &usize| (widths.iter().filter(|other| *other == width).count(), *width > 1);
         let width = widths.iter().copied().min_by_key(|width| Reverse(votes(width))).unwrap_or(0);
-        Self { delimiter, records, width }
+        Self { delimiter, gap: None, records, width }
     }
 
     fn regular(&self) -> impl Iterator<Item = &Record> {
@@ -200,7 +221,10 @@ impl Sample {
         let has_gap = |record: &Record| {
             record.cells.iter().zip(live).skip(1).any(|(cell, live)| *live && cell.trim().is_empty())
         };
-        if has_gap(record) && 2 * filled <= live_count {
+        // An index of several levels leaves as many cells empty, right above the rows.
+        let is_after_index = record.cells.iter().skip(length - filled).all(|cell| !cell.trim().is_empty())
+            && self.records.get(index + 1).is_some_and(has_values);
+        if has_gap(record) && 2 * filled <= live_count && !is_after_index {
             return true;
         }
         let [next, data, ..] = &self.records[index + 1..] else { return false };
@@ -235,24 +259,42 @@ impl Sample {
         })
     }
 
-    /// R's `write.table` gives its quoted row labels no cell in the header.
+    /// NumPy puts `# ` before the names of its columns of numbers. But `# rooms` may head a count, and
+    /// the caller may know the column by either name.
+    fn name_after_comment_mark(&self, header: usize, hints: &ColumnHints) -> Option<&str> {
+        let (record, rows) = (&self.records[header], &self.records[header + 1..]);
+        let written = record.cells.get(0).filter(|_| record.looks_like_comment())?.trim();
+        let bare = written.strip_prefix("# ")?.trim_start();
+        let rows = || rows.iter().filter(|row| !row.looks_like_comment());
+        let are_numbers = rows().flat_map(|row| &row.cells).all(|cell| cell.trim().parse::<f64>().is_ok());
+        let counts =
+            rows().all(|row| row.cells.get(0).is_some_and(|cell| cell.trim().parse::<u64>().is_ok()));
+        let is_free = !record.cells.iter().any(|other| other.trim() == bare);
+        let is_bare = hints.mentions(bare) || (are_numbers && !counts);
+        (is_bare && is_free && !hints.mentions(written)).then_some(bare)
+    }
+
+    /// R's `write.table` gives its quoted row labels no cell in the header, and nor does a printed data frame.
     fn has_unnamed_row_labels(&self, header: usize) -> bool {
         let (header, rows) = (&self.records[header], &self.records[header + 1..]);
-        let labelled = |row: &Record| row.starts_with_quote && row.cells.len() == header.cells.len() + 1;
-        header.starts_with_quote
+        let labelled = |row: &Record| {
+            (row.starts_with_quote || header.is_indented) && row.cells.len() == header.cells.len() + 1
+        };
+        (header.starts_with_quote || header.is_indented)
             && rows.iter().all(labelled)
             && rows.iter().any(|row| row.cells.iter().next_back() != Some(""))
     }
 }
 
-fn is_value(text: &str) -> bool {
+pub(super) fn is_value(text: &str) -> bool {
     let marks = [DecimalMark::Point, DecimalMark::Comma];
     marks
         .into_iter()
         .any(|mark| number::parse(text, mark).is_some_and(|n| !n.unit.starts_with(char::is_alphabetic)))
-        || Stamp::parse(text).is_some()
+        // Months often head columns.
+        || Stamp::parse(text).is_some_and(|stamp| stamp.spelling != Spelling::Period)
 }
 
-fn has_values(record: &Record) -> bool {
+pub(super) fn has_values(record: &Record) -> bool {
     record.cells.iter().any(|cell| is_value(cell.trim()))
 }

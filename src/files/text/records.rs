@@ -15,14 +15,23 @@ pub(super) struct Record {
     /// The line on which it starts, from 1.
     pub(super) line: u64,
     pub(super) starts_with_quote: bool,
+    /// Known once it is aligned.
+    pub(super) is_indented: bool,
     /// The start of a cell that ran over a line end and was not closed properly.
     open_quote: Option<String>,
+    /// Whether its quotes make sense only if a backslash escapes them.
+    pub(super) needs_backslash_escapes: bool,
 }
 
 impl Record {
     /// The parser forgives a stray quote by swallowing the rows after it, which must not go unseen.
     pub(super) fn check_quotes(&self) -> Result<()> {
         match &self.open_quote {
+            _ if self.needs_backslash_escapes => Err(Error::input(format!(
+                "line {} has a quote with a backslash before it; if the file escapes its quotes so, pass \
+                 --backslash-escapes",
+                self.line
+            ))),
             None => Ok(()),
             Some(start) => Err(Error::input(format!(
                 "line {}: the quote before {start} is never closed; close it, or pass --literal-quotes if \
@@ -42,6 +51,17 @@ impl Record {
     /// A comment, or a Markdown code fence. Only a record of the wrong width should be asked.
     pub(super) fn looks_like_comment(&self) -> bool {
         !self.starts_with_quote && ["#", "```"].iter().any(|mark| self.cells.as_slice().starts_with(mark))
+    }
+
+    /// For a record that was split at every space: makes cells of what lies between runs of `gap` or more.
+    pub(super) fn align(&mut self, gap: usize) {
+        let mut aligned = StringRecord::new();
+        let words: Vec<_> = self.cells.iter().collect();
+        for run in words.split(|word| word.is_empty()).filter(|run| !run.is_empty()) {
+            if gap == 1 { aligned.extend(run) } else { aligned.push_field(&run.join(" ")) }
+        }
+        self.is_indented = words.first() == Some(&"");
+        self.cells = aligned;
     }
 
     /// Undoes a space after each delimiter, which also hides the quotes that follow from the parser.
@@ -72,6 +92,9 @@ impl Record {
 pub(super) struct Records<R> {
     parser: csv::Reader<Window<io::Chain<R, &'static [u8]>>>,
     lines: LineCounter,
+    delimiter: u8,
+    /// None if quotes are ordinary characters.
+    escape: Option<u8>,
 }
 
 impl<R: Read> Records<R> {
@@ -82,9 +105,13 @@ impl<R: Read> Records<R> {
             .has_headers(false)
             .flexible(true)
             .quoting(!options.literal_quotes)
+            .escape(options.backslash_escapes.then_some(b'\\'))
             .delimiter(delimiter)
+            .buffer_capacity(64 << 10)
             .from_reader(window);
-        Self { parser, lines: LineCounter::default() }
+        let escape =
+            (!options.literal_quotes).then_some(if options.backslash_escapes { b'\\' } else { b'"' });
+        Self { parser, lines: LineCounter::default(), delimiter, escape }
     }
 
     /// Reads the next record into `record`, or returns false at the end.
@@ -104,9 +131,14 @@ impl<R: Read> Records<R> {
             return Err(line_too_long(record.line));
         }
         record.starts_with_quote = raw.first() == Some(&b'"');
-        let cells = record.cells.as_slice();
-        if cells.contains('\n') || cells.contains('\r') {
-            record.open_quote = open_quote(&record.cells, &String::from_utf8_lossy(raw));
+        record.needs_backslash_escapes = self.escape == Some(b'"')
+            && memchr::memchr_iter(b'\\', raw).any(|at| raw.get(at + 1) == Some(&b'"'))
+            && badly_quoted(raw, self.delimiter, b'"').is_some();
+        if memchr::memchr2(b'\n', b'\r', record.cells.as_slice().as_bytes()).is_some() {
+            record.open_quote = match self.escape {
+                Some(b'\\') => badly_quoted(raw, self.delimiter, b'\\').map(first_line),
+                _ => open_quote(&record.cells, &String::from_utf8_lossy(raw)),
+            };
             self.lines.count(raw);
         } else {
             record.open_quote = None;
@@ -124,6 +156,36 @@ fn open_quote(cells: &StringRecord, mut raw: &str) -> Option<String> {
         }
     }
     None
+}
+
+/// The text after the first opening quote that is never closed, or is closed before its cell ends.
+fn badly_quoted(mut raw: &[u8], delimiter: u8, escape: u8) -> Option<&[u8]> {
+    loop {
+        if let Some(cell) = raw.strip_prefix(b"\"") {
+            raw = cell;
+            raw = loop {
+                raw = match raw {
+                    [] => return Some(cell),
+                    [b'"', b'"', rest @ ..] => rest,
+                    [b'"', rest @ ..] => break rest,
+                    [first, _, rest @ ..] if *first == escape => rest,
+                    [_, rest @ ..] => rest,
+                };
+            };
+            if raw
+                .iter()
+                .find(|byte| **byte != b' ' || delimiter == b' ')
+                .is_some_and(|next| ![delimiter, b'\r', b'\n'].contains(next))
+            {
+                return Some(cell);
+            }
+        }
+        raw = &raw[memchr::memchr(delimiter, raw)? + 1..];
+    }
+}
+
+fn first_line(text: &[u8]) -> String {
+    quoted(String::from_utf8_lossy(text).lines().next().unwrap_or_default())
 }
 
 /// Counts line ends of all three kinds.

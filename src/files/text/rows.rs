@@ -17,27 +17,39 @@ pub(super) struct Cell<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Origin {
     Delimited,
-    /// A JSON number or boolean.
-    JsonLiteral,
+    /// A number or a boolean in JSON or in a workbook.
+    Literal,
     /// A JSON string, or the JSON text of an array or object.
     JsonText,
 }
 
-impl Cell<'_> {
+impl<'a> Cell<'a> {
     /// The decimal mark of this cell in a column that otherwise has `usual`.
     pub(super) fn mark(&self, usual: DecimalMark) -> DecimalMark {
-        if self.origin == Origin::JsonLiteral { DecimalMark::Point } else { usual }
+        if self.origin == Origin::Literal { DecimalMark::Point } else { usual }
     }
 
-    /// Whether the user declared its spelling to mean "no value".
-    pub(super) fn is_one_of(&self, null_values: &[String]) -> bool {
-        !null_values.is_empty() && null_values.iter().any(|null| null.trim() == self.text.trim())
+    /// Without its padding.
+    pub(super) fn trimmed(&self) -> &'a str {
+        match self.text.as_bytes() {
+            [b'!'..=b'~', .., b'!'..=b'~'] | [b'!'..=b'~'] => self.text,
+            _ => self.text.trim(),
+        }
     }
 }
 
+/// Where a column's name comes from. One that the file did not name is dropped if it stays empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Naming {
+    Written,
+    Position,
+    /// It comes before the first name in the header, as a data frame's index does.
+    Index,
+}
+
 pub(super) trait RowSink {
-    /// The index of a column. One that the file did not name is dropped if it stays empty.
-    fn column(&mut self, name: &str, named: bool) -> Result<usize>;
+    /// The index of a column.
+    fn column(&mut self, name: &str, naming: Naming) -> Result<usize>;
 
     /// Takes a row, which has each column at most once.
     fn row(&mut self, line: u64, cells: &[Cell]) -> Result<()>;

@@ -1,15 +1,19 @@
 //! The first pass: gathers the columns of all files, and the evidence for their types.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use log::Level;
+use rayon::ThreadPool;
+use rayon::prelude::*;
 
-use super::evidence::{Evidence, Numbers, Place};
-use super::rows::{Cell, RowSink};
+use super::blocks::{Block, Job};
+use super::evidence::{Evidence, Numbers, Place, Rules};
+use super::rows::{Cell, Naming, RowSink};
 use super::{MAX_COLUMNS, too_many_columns};
 use crate::Result;
 use crate::files::names::quoted;
-use crate::files::options::{ColumnHints, ReadOptions, is_among};
+use crate::files::options::{ColumnHints, is_among};
 
 /// A folder of similar files would otherwise repeat each note for every file.
 const MAX_NOTES: usize = 12;
@@ -18,7 +22,8 @@ const TOTAL_LABELS: [&str; 8] =
 
 pub(super) struct Column {
     pub(super) name: String,
-    pub(super) named: bool,
+    pub(super) naming: Naming,
+    /// Complete only once the survey is settled.
     pub(super) evidence: Evidence,
     holds_dates: bool,
     /// The first and the latest file that has it, and how many do.
@@ -38,17 +43,52 @@ pub(super) struct SurveyedFile {
 }
 
 pub(super) struct Survey {
-    pub(super) options: ReadOptions,
+    pub(super) rules: Arc<Rules>,
     pub(super) hints: ColumnHints,
     pub(super) columns: Vec<Column>,
     pub(super) files: Vec<SurveyedFile>,
     indices: HashMap<String, usize>,
     notes: usize,
+    threads: Arc<ThreadPool>,
+    block: Block,
+    job: Option<Job<Vec<(Evidence, bool)>>>,
 }
 
 impl Survey {
-    pub(super) fn new(options: ReadOptions, hints: ColumnHints) -> Self {
-        Self { options, hints, columns: Vec::new(), files: Vec::new(), indices: HashMap::new(), notes: 0 }
+    pub(super) fn new(rules: Arc<Rules>, hints: ColumnHints, threads: Arc<ThreadPool>) -> Self {
+        let (columns, files, indices, block) = Default::default();
+        Self { rules, hints, columns, files, indices, notes: 0, threads, block, job: None }
+    }
+
+    /// Waits until every row so far is in the evidence.
+    pub(super) fn settle(&mut self) -> Result<()> {
+        self.weigh_block()?;
+        self.collect_evidence()
+    }
+
+    fn weigh_block(&mut self) -> Result<()> {
+        self.collect_evidence()?;
+        let (block, rules, file) = (self.block.take(), Arc::clone(&self.rules), self.files.len() - 1);
+        let mut columns: Vec<_> = self
+            .columns
+            .iter_mut()
+            .map(|column| (std::mem::take(&mut column.evidence), column.holds_dates))
+            .collect();
+        self.job = Some(Job::start(&self.threads, move || {
+            columns.par_iter_mut().enumerate().for_each(|(column, (evidence, holds_dates))| {
+                for (row, cell) in block.cells(column) {
+                    evidence.add(&cell, Place { file, line: block.lines[row] }, *holds_dates, &rules);
+                }
+            });
+            columns
+        }));
+        Ok(())
+    }
+
+    fn collect_evidence(&mut self) -> Result<()> {
+        let weighed = self.job.take().map(Job::finish).transpose()?.unwrap_or_default();
+        self.columns.iter_mut().zip(weighed).for_each(|(column, (evidence, _))| column.evidence = evidence);
+        Ok(())
     }
 
     /// The rows that follow belong to this file.
@@ -64,7 +104,10 @@ impl Survey {
     /// Warns of a column that only some CSV files have, which is often a renamed one.
     pub(super) fn warn_of_absent_columns(&self) {
         let tables = self.files.iter().filter(|file| file.delimiter.is_some()).count();
-        let absent = self.columns.iter().filter(|column| column.named && column.file_count < tables);
+        let absent = self
+            .columns
+            .iter()
+            .filter(|column| column.naming == Naming::Written && column.file_count < tables);
         for column in absent.take(MAX_NOTES) {
             log::warn!(
                 "column {} is in only {} of {tables} files, such as {}; it is NULL in the others",
@@ -76,26 +119,25 @@ impl Survey {
     }
 
     /// Whether the row is labelled as a total, and one of its numbers does add up its column.
-    fn is_total(&self, cells: &[Cell]) -> bool {
-        let Some(label) = cells.first().map(|cell| cell.text.trim().trim_end_matches(':')) else {
-            return false;
-        };
-        let adds_up = |cell: &Cell| {
+    fn is_total(&mut self, cells: &[Cell]) -> Result<bool> {
+        let label = cells.first().map_or("", |cell| cell.trimmed().trim_end_matches(':'));
+        if !TOTAL_LABELS.iter().any(|total| total.eq_ignore_ascii_case(label)) || self.current_file().rows < 2
+        {
+            return Ok(false);
+        }
+        self.settle()?;
+        Ok(cells.iter().any(|cell| {
             let numbers = &self.columns[cell.column].evidence.numbers;
-            Numbers::readings(cell, &self.options).iter().zip(numbers.sums).any(|(reading, sum)| {
+            Numbers::readings(cell, &self.rules.options).iter().zip(numbers.sums).any(|(reading, sum)| {
                 reading
                     .is_some_and(|total| sum != 0.0 && (total.value.as_f64() - sum).abs() <= 1e-6 * sum.abs())
             })
-        };
-        label.starts_with(char::is_alphabetic)
-            && TOTAL_LABELS.iter().any(|total| total.eq_ignore_ascii_case(label))
-            && self.files.last().is_some_and(|file| file.rows > 1)
-            && cells.iter().any(adds_up)
+        }))
     }
 }
 
 impl RowSink for Survey {
-    fn column(&mut self, name: &str, named: bool) -> Result<usize> {
+    fn column(&mut self, name: &str, naming: Naming) -> Result<usize> {
         let file = self.files.len() - 1;
         if let Some(&index) = self.indices.get(name) {
             let column = &mut self.columns[index];
@@ -108,7 +150,7 @@ impl RowSink for Survey {
         self.indices.insert(name.into(), self.columns.len());
         self.columns.push(Column {
             name: name.into(),
-            named,
+            naming,
             evidence: Evidence::default(),
             holds_dates: is_among(name, &self.hints.time, &[]),
             first_file: file,
@@ -119,18 +161,14 @@ impl RowSink for Survey {
     }
 
     fn row(&mut self, line: u64, cells: &[Cell]) -> Result<()> {
-        if self.is_total(cells) {
+        if self.is_total(cells)? {
             self.note(Level::Warn, format!("skipped line {line}, which is the total of the rows above it"));
             self.current_file().total_lines.push(line);
             return Ok(());
         }
         self.current_file().rows += 1;
-        let place = Place { file: self.files.len() - 1, line };
-        for cell in cells {
-            let column = &mut self.columns[cell.column];
-            column.evidence.add(cell, place, column.holds_dates, &self.options);
-        }
-        Ok(())
+        self.block.add_row(line, cells);
+        if self.block.is_full(self.columns.len()) { self.weigh_block() } else { Ok(()) }
     }
 
     fn note(&mut self, level: Level, message: String) {

@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::Sql;
 use crate::Result;
-use crate::sql::script::{MOST_NESTING, syntax};
+use crate::sql::script::{MOST_NESTING, is_word, syntax};
 
 pub(super) fn word(name: &str) -> Token {
     Token::make_word(name, None)
@@ -61,6 +61,33 @@ fn parser(tokens: Vec<TokenWithSpan>) -> Result<DFParser<'static>> {
     Ok(DFParserBuilder::new(tokens).with_recursion_limit(4 * MOST_NESTING).build()?)
 }
 
+/// `FROM t WHERE …` stands for `SELECT * FROM t WHERE …`. The parser takes only a few clauses after such a start.
+fn with_implied_select(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    let lacks_select = |query: &[TokenWithSpan]| {
+        let mut depth = 0;
+        let mut outermost = query.iter().map_while(|token| {
+            depth += i32::from(token.token == Token::LParen) - i32::from(token.token == Token::RParen);
+            let ends = ["union", "except", "intersect"].iter().any(|word| is_word(&token.token, word));
+            (depth > 0 || (depth == 0 && !ends)).then_some((depth, &token.token))
+        });
+        !outermost.any(|(depth, token)| depth == 0 && is_word(token, "select"))
+    };
+    let mut whole = Vec::with_capacity(tokens.len());
+    for (at, token) in tokens.iter().enumerate() {
+        // A function's name may come before a parenthesis too, as in `trim(FROM x)`.
+        let starts_query = at == 0
+            || (tokens[at - 1].token == Token::LParen && !(at > 1 && is_word(&tokens[at - 2].token, "trim")));
+        if starts_query && is_word(&token.token, "from") && lacks_select(&tokens[at..]) {
+            whole.extend(unplaced([word("SELECT"), Token::Mul]));
+        }
+        whole.push(token.clone());
+    }
+    whole
+}
+
 pub(super) fn parse_sql(tokens: Vec<TokenWithSpan>) -> Result<Sql> {
-    parser(tokens)?.parse_statements()?.pop_front().ok_or_else(|| syntax("expected a query"))
+    parser(with_implied_select(tokens))?
+        .parse_statements()?
+        .pop_front()
+        .ok_or_else(|| syntax("expected a query"))
 }

@@ -103,6 +103,7 @@ impl Cursor {
         } else if let Some(name) = ReadOptions::NAMES
             .iter()
             .chain(WriteOptions::NAMES)
+            .chain(&["strict"])
             .find(|name| self.eat_words(&format!("SET {name}")))
         {
             if !self.eat(&Token::Eq) {
@@ -111,8 +112,7 @@ impl Cursor {
             Kind::Set { name: name.to_string(), value: self.value("a value")? }
         } else if (self.eat_words("DESCRIBE") || self.eat_words("DESC"))
             && !matches!(self.peek(), Token::LParen)
-            && !is_word(self.peek(), "select")
-            && !is_word(self.peek(), "with")
+            && !["select", "with", "from"].iter().any(|start| is_word(self.peek(), start))
         {
             // As a query, it can describe a path or a prediction too.
             return other([unplaced([word("DESCRIBE")]), select_all(), self.rest()].concat());

@@ -57,7 +57,7 @@ pub(super) enum Kind {
         output: Output,
         options: Vec<(String, String)>,
     },
-    /// One of the options for reading and writing files.
+    /// `strict`, or one of the options for reading and writing files.
     Set {
         name: String,
         value: String,
@@ -108,7 +108,9 @@ impl Statement {
         let line = tokens[0].span.start.line;
         let starts = |words: &&str| tokens.iter().take(5).any(|token| is_word(&token.token, words));
         let verb = match &tokens[0].token {
-            Token::Word(word) if !is_word(&tokens[0].token, "with") => word.value.to_uppercase(),
+            Token::Word(word) if !["with", "from"].iter().any(|start| is_word(&tokens[0].token, start)) => {
+                word.value.to_uppercase()
+            }
             _ => "SELECT".to_string(),
         };
         let has_object = ["CREATE", "DROP", "PROMOTE", "ROLLBACK", "PRUNE", "SHOW"].contains(&verb.as_str());

@@ -61,7 +61,8 @@ pub(super) fn other(tokens: Vec<TokenWithSpan>) -> Result<Kind> {
             if let Sql::Statement(inner) = &mut view
                 && let ast::Statement::CreateView(view) = inner.as_mut()
             {
-                (view.name, view.or_replace) = (table.name, table.or_replace || table.if_not_exists);
+                (view.name, view.or_replace, view.if_not_exists) =
+                    (table.name, table.or_replace, table.if_not_exists);
             }
             Ok(Kind::Other(view))
         }

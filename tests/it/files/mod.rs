@@ -1,7 +1,10 @@
 //! Input files, output files, printing and the shell, through the binary.
 
+mod differences;
 mod messy;
+mod other_programs;
 mod outputs;
+mod random_tables;
 #[cfg(unix)]
 mod shell;
 

@@ -23,6 +23,24 @@ fn psql_lists_tables_and_runs_scripts() {
 }
 
 #[test]
+fn a_client_is_warned_of_a_table_that_differs_from_training() {
+    let (mut home, cluster) = (with_model(), Cluster::start(1));
+    let query = "SELECT count(*) FROM predict(waves, (SELECT NULL AS a, b FROM sales))";
+    for _ in ["embedded", "cluster"] {
+        let server = Server::start(&home, "--init init.sql");
+        let notices = String::from_utf8(server.try_psql("dgp", query).stderr).unwrap();
+        assert_eq!(
+            notices.matches("column `a` has 200 of 200 rows with a missing value").count(),
+            1,
+            "{notices}"
+        );
+        server.refuses("dgp", &format!("SET strict = true; {query}"), "column `a` has 200 of 200 rows");
+        server.refuses("dgp", "SELECT * FROM '-'", "does not exist");
+        home.use_cluster(&cluster);
+    }
+}
+
+#[test]
 fn psycopg_runs_statements() {
     Server::start(&with_model(), "--init init.sql").passes("statements.py");
 }

@@ -7,7 +7,7 @@ mod login;
 use std::process::{Command, Output};
 
 use crate::cluster::Process;
-use crate::support::{Workspace, project_file, waves};
+use crate::support::{Workspace, project_file, python, waves};
 
 /// A running server, and the variables by which its clients find it.
 struct Server<'a> {
@@ -76,11 +76,10 @@ impl<'a> Server<'a> {
     /// Runs one of the scripts in tests/clients.
     #[track_caller]
     fn passes(&self, script: &str) {
-        let python = std::env::var("DGP_PYTHON").unwrap_or_else(|_| "python3".into());
         let advice =
             "these tests need a Python, named by DGP_PYTHON, with tests/clients/requirements.txt installed";
         let script = project_file(&format!("tests/clients/{script}"));
-        let output = self.client(&python).args(["-B", &script]).output().expect(advice);
+        let output = self.client(&python()).args(["-B", &script]).output().expect(advice);
         let report = String::from_utf8_lossy(&output.stderr);
         assert!(!report.contains("ModuleNotFoundError"), "{advice}\n{report}");
         assert!(output.status.success(), "{report}");
