@@ -14,10 +14,13 @@ pub(crate) enum Mark {
     RowLabel,
     /// It holds times that SQL may also spell as the file does, such as months. The value is their [`TimeSort`].
     SpeltTime,
+    /// The [`shape`] that all those times have in the file; empty if they have several.
+    Shape,
 }
 
 impl Mark {
-    pub(super) const ALL: [Self; 4] = [Self::Unit, Self::MissingWords, Self::RowLabel, Self::SpeltTime];
+    pub(super) const ALL: [Self; 5] =
+        [Self::Unit, Self::MissingWords, Self::RowLabel, Self::SpeltTime, Self::Shape];
 
     fn key(self) -> &'static str {
         match self {
@@ -25,6 +28,7 @@ impl Mark {
             Self::MissingWords => "dgp.missing_words",
             Self::RowLabel => "dgp.row_label",
             Self::SpeltTime => "dgp.spelt_time",
+            Self::Shape => "dgp.shape",
         }
     }
 
@@ -39,6 +43,15 @@ impl Mark {
     pub(crate) fn put(self, field: &mut Field, value: &str) {
         field.metadata_mut().insert(self.key().into(), value.into());
     }
+}
+
+/// A text with 9 for each digit and A for each letter.
+pub(crate) fn shape(text: &str) -> impl Iterator<Item = char> {
+    text.chars().map(|character| match character {
+        '0'..='9' => '9',
+        'a'..='z' | 'A'..='Z' => 'A',
+        other => other,
+    })
 }
 
 /// What a time is counted from.

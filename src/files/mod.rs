@@ -26,7 +26,7 @@ mod text;
 pub(crate) use cells::{boolean, category, lookalikes, spells_missing, spelt_time, usual_spelling_of_number};
 pub(crate) use damage::name_damaged_input;
 pub(crate) use format::FileFormat;
-pub(crate) use marks::{Mark, TimeSort};
+pub(crate) use marks::{Mark, TimeSort, shape};
 pub(crate) use names::{counted, is_row_label, names_row_labels, quoted};
 pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions, parse_switch};
 pub(crate) use output::{Encoder, Output, Pending, real_path};

@@ -5,11 +5,11 @@ use std::ops::ControlFlow;
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, ColumnOption, CreateTable, Delete, DuplicateTreatment, Expr, FromTable, Function,
     FunctionArg, FunctionArguments, GroupByExpr, GroupByWithModifier, NamedWindowExpr, OrderByKind, Query,
-    Select, SelectFlavor, SelectItem, SetExpr, SetOperator, SetQuantifier, Statement, TableAlias,
-    TableConstraint, TableFactor, VisitorMut, WindowType, visit_expressions,
+    Select, SelectFlavor, SelectItem, SetExpr, Statement, TableAlias, TableConstraint, TableFactor, Value,
+    VisitorMut, WindowType, visit_expressions,
 };
 
-use super::needs::visit;
+use super::needs::{constant, visit};
 use super::statement::Sql;
 use crate::{Error, Result};
 
@@ -66,6 +66,7 @@ impl<F: Fn(&str) -> bool> VisitorMut for Clauses<F> {
                 (!update.table.joins.is_empty(), "UPDATE … JOIN"),
                 (has_subquery.is_break(), SUBQUERY),
             ]),
+            Statement::CreateIndex(index) => refuse([(index.unique, "a UNIQUE index")]),
             Statement::CreateTable(table) => check_table(table),
             Statement::CreateView(view) => {
                 refuse([(view.or_alter, "OR ALTER; write OR REPLACE"), (view.secure, "SECURE")])
@@ -176,6 +177,18 @@ impl<F: Fn(&str) -> bool> VisitorMut for Clauses<F> {
     }
 
     fn pre_visit_expr(&mut self, expression: &mut Expr) -> ControlFlow<Error> {
+        if let Expr::SimilarTo { negated, expr, pattern, escape_char } = expression {
+            let escape =
+                escape_char.as_ref().map_or(Some("\\".into()), |escape| escape.clone().into_string());
+            let Some((pattern, escape)) =
+                constant(pattern).filter(|_| matches!(**pattern, Expr::Value(_))).zip(escape)
+            else {
+                return refuse([(true, "SIMILAR TO a pattern that is not a constant; use LIKE or ~")]);
+            };
+            let op = if *negated { BinaryOperator::PGRegexNotMatch } else { BinaryOperator::PGRegexMatch };
+            let regex = Expr::value(Value::SingleQuotedString(as_regex(&pattern, escape.chars().next())));
+            *expression = Expr::BinaryOp { left: expr.clone(), op, right: Box::new(regex) };
+        }
         let Expr::Function(call) = expression else { return ControlFlow::Continue(()) };
         let name = call.name.to_string().to_lowercase();
         if let ("hash", FunctionArguments::List(list)) = (name.as_str(), &mut call.args)
@@ -197,8 +210,32 @@ impl<F: Fn(&str) -> bool> VisitorMut for Clauses<F> {
                 &format!("DISTINCT, ORDER BY, FILTER or OVER with {name}, a function of one row,"),
             ),
             (extends, INHERITED_WINDOW),
+            (name == "hash" && call.args.to_string().starts_with("(*"), "hash(*); name the columns"),
         ])
     }
+}
+
+/// DataFusion would take a `SIMILAR TO` pattern for a regular expression as it stands.
+fn as_regex(pattern: &str, escape: Option<char>) -> String {
+    let (mut regex, mut characters, mut in_class) = (String::new(), pattern.chars(), false);
+    while let Some(character) = characters.next() {
+        match character {
+            _ if Some(character) == escape => regex.extend(
+                characters
+                    .next()
+                    .into_iter()
+                    .flat_map(|next| next.is_ascii_graphic().then_some('\\').into_iter().chain([next])),
+            ),
+            '%' if !in_class => regex.push_str(".*"),
+            '_' if !in_class => regex.push('.'),
+            '.' | '^' | '$' | '\\' if !in_class => regex.extend(['\\', character]),
+            _ => {
+                in_class = character == '[' || (in_class && character != ']');
+                regex.push(character);
+            }
+        }
+    }
+    format!("(?s)^(?:{regex})$")
 }
 
 fn has_clause_of_aggregate(call: &Function) -> bool {
@@ -217,17 +254,10 @@ fn check_alias(alias: &TableAlias) -> ControlFlow<Error> {
 }
 
 fn check_set_operations(body: &SetExpr) -> ControlFlow<Error> {
-    let SetExpr::SetOperation { left, op, set_quantifier, right } = body else {
-        return ControlFlow::Continue(());
-    };
+    let SetExpr::SetOperation { left, right, .. } = body else { return ControlFlow::Continue(()) };
     let selects_into =
         [left, right].iter().any(|side| side.as_select().is_some_and(|select| select.into.is_some()));
-    // DataFusion plans these as if each row came once on the right.
-    let counts_copies = *op != SetOperator::Union && *set_quantifier == SetQuantifier::All;
-    refuse([
-        (selects_into, "INTO within a UNION; use CREATE TABLE … AS"),
-        (counts_copies, "EXCEPT ALL or INTERSECT ALL; leave out ALL, or use a join"),
-    ])?;
+    refuse([(selects_into, "INTO within a UNION; use CREATE TABLE … AS")])?;
     [left, right].into_iter().try_for_each(|side| check_set_operations(side))
 }
 

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::compute::concat_batches;
 use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::{DdlStatement, DropView, LogicalPlan};
+use datafusion::logical_expr::{DdlStatement, DmlStatement, DropView, LogicalPlan, WriteOp};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast;
@@ -160,12 +161,11 @@ impl<'a> Execution<'a> {
         Ok(table)
     }
 
-    /// Whether a file has a column of months or the like, which is not read as text yet.
-    pub(super) fn has_spelt_times(&self) -> bool {
-        let has_any = |table: &Arc<dyn TableProvider>| {
-            table.schema().fields().iter().any(|field| Mark::SpeltTime.is_on(field))
-        };
-        !self.spelt_times_as_text && self.tables.values().any(has_any)
+    /// The files' columns of months or the like, unless these are read as text already.
+    pub(super) fn spelt_times(&self) -> Vec<String> {
+        let fields = self.tables.values().flat_map(|table| table.schema().fields().to_vec());
+        let spelt = fields.filter(|field| Mark::Shape.is_on(field) && !self.spelt_times_as_text);
+        spelt.map(|field| field.name().clone()).collect()
     }
 
     pub(super) fn input_files(&self) -> Vec<SourceFile> {
@@ -229,7 +229,9 @@ impl<'a> Execution<'a> {
         self.session.access.check_folder(output.location())?;
         let mut options = self.session.settings().writing.clone();
         overrides.iter().try_for_each(|(name, value)| options.set(name, value))?;
-        let plan = self.plan(query, &ColumnHints::default()).await?;
+        let plan = self
+            .plan_to_store(query, &ColumnHints::default(), |column| output.writes_as_text(column))
+            .await?;
         output.refuse_overwriting(&self.input_files())?;
         if let Some((store, _)) = self.stores.values().find(|(store, _)| store.holds(output.location())) {
             return Err(Error::input(format!(
@@ -265,13 +267,17 @@ impl<'a> Execution<'a> {
         {
             return Ok(Reply::Done(None));
         }
-        let mut plan = self.plan(sql.clone(), &ColumnHints::default()).await?;
+        let stores = matches!(&sql, Sql::Statement(statement) if matches!(**statement, ast::Statement::CreateTable(_)));
+        let mut plan = self.plan_to_store(sql.clone(), &ColumnHints::default(), |_| stores).await?;
         self.session.access.check_plan(&plan)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) {
             plan = self.define(plan, sql).await?;
             if plan.schema().fields().is_empty() {
                 return Ok(Reply::Done(None));
             }
+        }
+        if self.matches_no_row(&plan)? {
+            return Ok(Reply::Done(Some(0)));
         }
         let rows = self.start(&plan).await?;
         if matches!(plan, LogicalPlan::Dml(_)) {
@@ -282,6 +288,15 @@ impl<'a> Execution<'a> {
             return Ok(Reply::Done(count.map(|count| count.value(0))));
         }
         Ok(Reply::Rows(rows))
+    }
+
+    /// DataFusion drops a condition that is never true, and would then delete or update every row.
+    fn matches_no_row(&self, plan: &LogicalPlan) -> Result<bool> {
+        let LogicalPlan::Dml(DmlStatement { op: WriteOp::Delete | WriteOp::Update, input, .. }) = plan else {
+            return Ok(false);
+        };
+        let optimised = self.session.context.state().optimize(input)?;
+        Ok(optimised.exists(|node| Ok(matches!(node, LogicalPlan::EmptyRelation(_))))?)
     }
 
     /// Changes the session's catalogue or settings, and returns what is left to run.

@@ -2,6 +2,7 @@
 
 mod access;
 mod clauses;
+mod copies;
 mod describe;
 mod execution;
 mod hash;

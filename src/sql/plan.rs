@@ -18,7 +18,7 @@ use datafusion::sql::sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, Ident,
 use super::execution::Execution;
 use super::needs::{MARKER, Need, Needs, function_names, visit};
 use super::statement::Sql;
-use super::{clauses, sample, spelling};
+use super::{clauses, copies, sample, spelling};
 use crate::error::suggestion;
 use crate::features::Encoding;
 use crate::files::ColumnHints;
@@ -71,21 +71,39 @@ fn hints_for(model: &Model, relation: Relation, is_direct: bool) -> ColumnHints 
 impl Execution<'_> {
     /// `hints` are for the files that feed no scoring.
     pub(super) async fn plan(&mut self, sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {
+        self.plan_to_store(sql, hints, |_| false).await
+    }
+
+    /// `keeps_spelling` says of a column that it is stored, and so should stay as it is written if it holds
+    /// months or the like.
+    pub(super) async fn plan_to_store(
+        &mut self,
+        sql: Sql,
+        hints: &ColumnHints,
+        keeps_spelling: impl Fn(&str) -> bool + Send,
+    ) -> Result<LogicalPlan> {
         let typed = Box::pin(self.plan_once(sql.clone(), hints)).await;
-        let typed = typed.and_then(|plan| Ok(spelling::read_literals(plan, self.is_describing)?));
-        let state = self.session.context.state();
-        if !self.has_spelt_times() || typed.as_ref().is_ok_and(|plan| spelling::is_consistent(plan, &state)) {
-            return typed;
-        }
-        let fresh_views = std::mem::take(&mut self.fresh_views);
-        self.spelt_times_as_text = true;
-        match Box::pin(self.plan_once(sql, hints)).await {
-            Ok(plan) if typed.is_err() || spelling::suits_text(&plan, &state) => Ok(plan),
-            _ => {
-                (self.fresh_views, self.spelt_times_as_text) = (fresh_views, false);
-                typed
+        let mut chosen = typed.and_then(|plan| Ok(spelling::read_literals(plan, self.is_describing)?));
+        let spelt = self.spelt_times();
+        if !spelt.is_empty() {
+            let state = self.session.context.state();
+            let suits_types = chosen.as_ref().is_ok_and(|plan| spelling::suits_types(plan, &state));
+            if !suits_types || spelt.iter().any(|column| keeps_spelling(column)) {
+                let fresh_views = std::mem::take(&mut self.fresh_views);
+                self.spelt_times_as_text = true;
+                let is_better = |plan: &LogicalPlan| {
+                    spelling::suits_text(plan, &state) && !(suits_types && spelling::doubt(plan).is_some())
+                };
+                match Box::pin(self.plan_once(sql, hints)).await {
+                    Ok(plan) if chosen.is_err() || is_better(&plan) => chosen = Ok(plan),
+                    _ => (self.fresh_views, self.spelt_times_as_text) = (fresh_views, false),
+                }
             }
         }
+        if let Some(doubt) = chosen.as_ref().ok().filter(|_| !self.is_describing).and_then(spelling::doubt) {
+            log::warn!("{doubt}");
+        }
+        Ok(copies::match_copies(chosen?)?)
     }
 
     async fn plan_once(&mut self, mut sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {

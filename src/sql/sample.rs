@@ -5,10 +5,10 @@
 
 use datafusion::common::plan_err;
 use datafusion::error::Result;
-use datafusion::functions_window::expr_fn::row_number;
-use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, ident, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident, lit};
 use datafusion::sql::sqlparser::ast::{TableFactor, TableSampleKind, TableSampleModifier, TableSampleUnit};
 
+use super::copies::number_copies;
 use super::hash::hash_function;
 use super::needs::constant;
 
@@ -52,9 +52,9 @@ pub(super) fn plan(table: LogicalPlan, clause: &TableSampleKind) -> Result<Logic
     let hash = |values: Vec<Expr>| hash_function().call([vec![lit(seed)], values].concat());
     let (values, copy) = ("__dgp_values", "__dgp_copy");
     let own = own.into_iter().map(Expr::Column);
-    let numbered = LogicalPlanBuilder::from(table)
-        .project(own.clone().chain([hash(by_name.into_iter().map(Expr::Column).collect()).alias(values)]))?
-        .window([row_number().partition_by(vec![ident(values)]).build()?.alias(copy)])?;
+    let hashed = LogicalPlanBuilder::from(table)
+        .project(own.clone().chain([hash(by_name.into_iter().map(Expr::Column).collect()).alias(values)]))?;
+    let numbered = number_copies(hashed, vec![ident(values)], copy)?;
     let draw = hash(vec![ident(values), ident(copy)]);
     let sampled = if counts_rows {
         numbered.sort([draw.sort(true, true)])?.limit(0, Some(amount as usize))?

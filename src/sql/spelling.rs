@@ -1,7 +1,7 @@
 //! Months, times of day and the like have types, but SQL may still spell them as their file does.
 //!
 //! A text that is compared with such a column is read as the file's cells are. A statement that uses the
-//! column as text in any other way gets it as text.
+//! column as text in any other way gets it as text, and so does one that only stores it.
 
 use datafusion::arrow::array::Int64Array;
 use datafusion::arrow::compute::cast;
@@ -13,9 +13,11 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Between, BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, TryCast, lit};
+use datafusion::logical_expr::{
+    Between, BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, TryCast, lit,
+};
 
-use crate::files::{Mark, TimeSort, spelt_time};
+use crate::files::{Mark, TimeSort, shape, spelt_time};
 
 /// These take any type, but mean its text.
 const TEXT_FUNCTIONS: [&str; 2] = ["concat", "concat_ws"];
@@ -41,7 +43,7 @@ fn text_of(expression: &Expr) -> Option<&str> {
 fn as_value(text: &str, data_type: &DataType) -> Option<ScalarValue> {
     let (nanoseconds, sort) = spelt_time(text.trim())?;
     let precise = match TimeSort::of_type(data_type)? {
-        own if (own == TimeSort::Span) != (sort == TimeSort::Span) => return None,
+        own if own != sort => return None,
         TimeSort::Span if matches!(data_type, DataType::Duration(_)) => {
             DataType::Duration(TimeUnit::Nanosecond)
         }
@@ -100,38 +102,92 @@ pub(super) fn read_literals(plan: LogicalPlan, with_examples: bool) -> Result<Lo
 }
 
 /// Whether the types of a plan fit together, with no time turned into text nor text into a time.
-pub(super) fn is_consistent(plan: &LogicalPlan, state: &SessionState) -> bool {
-    is_free_of(mixes_time_and_text, plan, state)
+pub(super) fn suits_types(plan: &LogicalPlan, state: &SessionState) -> bool {
+    let mixes =
+        |_: &LogicalPlan, part: &Expr, columns: &DFSchema| mixes_time_and_text(part, columns).then_some(());
+    analysed(plan, state).is_some_and(|plan| find(&plan, mixes).is_none())
 }
 
 /// Whether a plan that has such columns as text never needs them as times.
 pub(super) fn suits_text(plan: &LogicalPlan, state: &SessionState) -> bool {
-    let needs_time = |expression: &Expr, columns: &DFSchema| {
-        matches!(expression, Expr::Cast(Cast { expr, field })
+    let needs_time = |_: &LogicalPlan, part: &Expr, columns: &DFSchema| {
+        matches!(part, Expr::Cast(Cast { expr, field })
             if field.data_type().is_temporal() && matches!(**expr, Expr::Column(_)) && spelt_type(expr, columns).is_some())
+        .then_some(())
     };
-    is_free_of(needs_time, plan, state)
+    analysed(plan, state).is_some_and(|plan| find(&plan, needs_time).is_none())
 }
 
-/// Looks at the expressions once every implied cast is in place. False also if the types do not fit.
-fn is_free_of(unwanted: fn(&Expr, &DFSchema) -> bool, plan: &LogicalPlan, state: &SessionState) -> bool {
+/// A warning, if the plan compares such a column as text where its times would compare otherwise, or takes a
+/// typed one for the text that it was.
+pub(super) fn doubt(plan: &LogicalPlan) -> Option<String> {
+    find(plan, |node, part, columns| {
+        let (orders, operands): (bool, Vec<&Expr>) = match part {
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::StringConcat, right }) => {
+                let is_typed = |side: &&Expr| spelt_type(side, columns).is_some_and(|own| own.is_temporal());
+                let column = [&**left, right].into_iter().find(is_typed)?;
+                return Some(format!(
+                    "`{column}` is stored as a date or time, so `||` gets it in full; shorten it with to_char"
+                ));
+            }
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if op.negate().is_some() => (
+                matches!(op, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq),
+                vec![left, right],
+            ),
+            Expr::Between(Between { expr, low, high, .. }) => (true, vec![expr, low, high]),
+            Expr::InList(InList { expr, list, .. }) => (false, list.iter().chain([&**expr]).collect()),
+            Expr::AggregateFunction(call) if ["min", "max"].contains(&call.func.name()) => {
+                (true, call.params.args.iter().collect())
+            }
+            Expr::WindowFunction(call) => (true, call.params.order_by.iter().map(|key| &key.expr).collect()),
+            _ => (
+                matches!(node, LogicalPlan::Sort(sort) if sort.expr.iter().any(|key| key.expr == *part)),
+                vec![part],
+            ),
+        };
+        operands.iter().find_map(|operand| {
+            let (_, field) =
+                operand.to_field(columns).ok().filter(|(_, field)| field.data_type().is_string())?;
+            let own = Mark::Shape.value(&field)?;
+            // One letter is that of `2024Q1`.
+            let sorts = (own.starts_with("9999") && own.matches('A').count() <= 1)
+                || (own.starts_with("99:") && !own.contains('A'));
+            let is_spelt_otherwise = |text: &str| spelt_time(text).is_some() && !own.chars().eq(shape(text));
+            let differs = (orders && !sorts)
+                || operands.iter().filter_map(|other| text_of(other)).any(is_spelt_otherwise);
+            differs.then(|| {
+                format!(
+                    "`{}` is text in this statement, so it compares letter by letter and not by time",
+                    field.name()
+                )
+            })
+        })
+    })
+}
+
+/// The query within a statement, with every implied cast in place. None if its types do not fit.
+fn analysed(plan: &LogicalPlan, state: &SessionState) -> Option<LogicalPlan> {
     let query = match plan {
         LogicalPlan::Explain(explain) => &explain.plan,
         LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) if !plan.inputs().is_empty() => plan.inputs()[0],
         _ => plan,
     };
-    let Ok(analysed) = state.analyzer().execute_and_check(query.clone(), state.config_options(), |_, _| {})
-    else {
-        return false;
-    };
-    let walk = analysed.apply_with_subqueries(|node| {
+    state.analyzer().execute_and_check(query.clone(), state.config_options(), |_, _| {}).ok()
+}
+
+/// The first answer of `look` about any part of any expression, given its node and that node's input columns.
+fn find<T>(plan: &LogicalPlan, look: impl Fn(&LogicalPlan, &Expr, &DFSchema) -> Option<T>) -> Option<T> {
+    let mut found = None;
+    let walk = plan.apply_with_subqueries(|node| {
         let columns = input_columns(node);
         node.apply_expressions(|expression| {
-            let found = expression.exists(|part| Ok(unwanted(part, &columns)))?;
-            Ok(if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+            expression.apply(|part| {
+                found = look(node, part, &columns);
+                Ok(if found.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+            })
         })
     });
-    walk.is_ok_and(|walk| walk != TreeNodeRecursion::Stop)
+    walk.ok().and(found)
 }
 
 fn mixes_time_and_text(expression: &Expr, columns: &DFSchema) -> bool {
@@ -142,7 +198,12 @@ fn mixes_time_and_text(expression: &Expr, columns: &DFSchema) -> bool {
             match (expr.get_type(columns).unwrap_or(DataType::Null), field.data_type()) {
                 (from, to) if from.is_temporal() && to.is_string() => true,
                 (from, to) if from.is_string() && to.is_temporal() => {
-                    text_of(expr).is_none_or(|text| ScalarValue::from(text).cast_to(to).is_err())
+                    let lacks_zone = |text| {
+                        TimeSort::of_type(to) == Some(TimeSort::Zoned)
+                            && matches!(spelt_time(text), Some((_, TimeSort::Local)))
+                    };
+                    text_of(expr)
+                        .is_none_or(|text| lacks_zone(text) || ScalarValue::from(text).cast_to(to).is_err())
                 }
                 _ => false,
             }

@@ -19,7 +19,7 @@ pub(crate) use self::pending::{Pending, real_path};
 use super::format::{FileFormat, extension, without_gzip};
 use super::hive;
 use super::listing::{INCOMPLETE, files_below};
-use super::options::WriteOptions;
+use super::options::{WriteOptions, is_among};
 use super::source::SourceFile;
 use crate::storage::{Location, blocking};
 use crate::{Error, Result};
@@ -86,6 +86,11 @@ impl Output {
 
     pub(crate) fn location(&self) -> &Location {
         &self.location
+    }
+
+    /// Whether a column's values end up as text: in the file, or in the names of its folders.
+    pub(crate) fn writes_as_text(&self, column: &str) -> bool {
+        self.format != FileFormat::Parquet || is_among(column, &self.partition_by, &[])
     }
 
     /// Fails if the output is one of these files under any name, or a folder that holds one.

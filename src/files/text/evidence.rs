@@ -10,6 +10,7 @@ use crate::files::cells::period::could_be_two_years;
 use crate::files::cells::span::{Form, Span};
 use crate::files::cells::zone::Zone;
 use crate::files::cells::{boolean, spells_missing};
+use crate::files::marks::shape;
 use crate::files::names::quoted;
 use crate::files::options::{DateOrder, DecimalMark, ReadOptions};
 
@@ -240,6 +241,8 @@ pub(super) struct Evidence {
     pub(super) numbers: Numbers,
     pub(super) dates: Dates,
     pub(super) spans: Spans,
+    /// Of the spans and the rare dates; empty if they differ in it.
+    pub(super) shape: Option<String>,
     /// Whether JSON wrote any value as a string.
     pub(super) json_text: bool,
     /// Whether any of the missing words comes from a format that has no NULL of its own.
@@ -280,5 +283,11 @@ impl Evidence {
         self.dates.add(stamp, rules.options.date_order, place, text);
         let may_be_span = !is_word && !is_bare_number && stamp.is_none();
         self.spans.add(may_be_span.then(|| Span::parse(text)).flatten(), place, text);
+        if self.dates.rare + self.spans.count > 0 {
+            let usual = self.shape.get_or_insert_with(|| shape(text).collect());
+            if !usual.chars().eq(shape(text)) {
+                usual.clear();
+            }
+        }
     }
 }

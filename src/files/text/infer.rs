@@ -170,10 +170,11 @@ impl Choice<'_> {
 
     /// The column's field, and the kind that its cells are read as in the end.
     fn with_field(&self, mut kind: Kind) -> (Kind, Field) {
-        let Evidence { numbers, dates, spans, untyped_missing_words, .. } = &self.column.evidence;
+        let Evidence { numbers, dates, spans, shape, untyped_missing_words, .. } = &self.column.evidence;
         let mut field = Field::new(&self.column.name, kind.data_type(), true);
         if let Some(sort) = TimeSort::of(&field).filter(|_| dates.rare > 0 || spans.count > 0) {
             Mark::SpeltTime.put(&mut field, sort.name());
+            Mark::Shape.put(&mut field, shape.as_deref().unwrap_or_default());
             if self.survey.hints.spelt_times_as_text {
                 kind = Kind::Text;
                 field.set_data_type(DataType::Utf8);

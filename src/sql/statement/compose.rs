@@ -74,9 +74,8 @@ fn with_implied_select(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     };
     let mut whole = Vec::with_capacity(tokens.len());
     for (at, token) in tokens.iter().enumerate() {
-        // A function's name may come before a parenthesis too, as in `trim(FROM x)`.
-        let starts_query = at == 0
-            || (tokens[at - 1].token == Token::LParen && !(at > 1 && is_word(&tokens[at - 2].token, "trim")));
+        let starts_query =
+            at == 0 || tokens[at - 1].token == Token::LParen || is_word(&tokens[at - 1].token, "as");
         if starts_query && is_word(&token.token, "from") && lacks_select(&tokens[at..]) {
             whole.extend(unplaced([word("SELECT"), Token::Mul]));
         }

@@ -129,3 +129,27 @@ fn a_model_that_has_months_as_categories_still_gets_them() {
         assert_close(&column(&scored, "predicted_y"), &column(&scored, "y"), 0.02);
     }
 }
+
+#[test]
+fn comparing_times_as_text_is_pointed_out() {
+    let home = Workspace::new();
+    home.write(
+        "t.csv",
+        "name,month,t\nJan 2024,2024-01,2024-01-31 09:30 EST\nFeb 2024,2024-02,2024-01-31 10:30 EST\n",
+    );
+    home.save("t.parquet", "FROM 't.csv'");
+    for (query, rows, warning) in [
+        ("SELECT month FROM 't.csv' WHERE name LIKE '%4' ORDER BY month", "2024-01\n2024-02\n", ""),
+        (
+            "SELECT month FROM 't.csv' WHERE name LIKE '%4' ORDER BY name",
+            "2024-02\n2024-01\n",
+            "`name` is text",
+        ),
+        ("SELECT month FROM 't.csv' WHERE t < '2024-01-31 10:00'", "2024-01\n", "`t` is text"),
+        ("SELECT month || '!' AS month FROM 't.parquet' LIMIT 1", "2024-01-01!\n", "stored as a date"),
+    ] {
+        let ended = sql(&home, query).wait();
+        assert_eq!(ended.stdout, format!("month\n{rows}"));
+        assert!(ended.stderr.contains(warning) && ended.stderr.is_empty() == warning.is_empty(), "{ended:?}");
+    }
+}
