@@ -32,6 +32,7 @@ class Run:
     rows: list[Row]
     seconds: float
     peak_mib: float
+    cpu_seconds: float
 
 
 def measure(command: Sequence[object], limit: float = 86_400) -> Run:
@@ -52,9 +53,8 @@ def measure(command: Sequence[object], limit: float = 86_400) -> Run:
                 else subprocess.CalledProcessError(child.returncode, child.args)
             )
         output.seek(0)
-        return Run(
-            [json.loads(line) for line in output if line.startswith(b"{")], seconds, usage.ru_maxrss / 1024
-        )
+        rows = [json.loads(line) for line in output if line.startswith(b"{")]
+        return Run(rows, seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
 
 
 def dgp(*arguments: object, **options: object) -> Run:

@@ -82,8 +82,7 @@ impl Execution<'_> {
         hints: &ColumnHints,
         keeps_spelling: impl Fn(&str) -> bool + Send,
     ) -> Result<LogicalPlan> {
-        let typed = Box::pin(self.plan_once(sql.clone(), hints)).await;
-        let mut chosen = typed.and_then(|plan| Ok(spelling::read_literals(plan, self.is_describing)?));
+        let mut chosen = Box::pin(self.plan_once(sql.clone(), hints)).await;
         let spelt = self.spelt_times();
         if !spelt.is_empty() {
             let state = self.session.context.state();
@@ -148,7 +147,7 @@ impl Execution<'_> {
         state.register_relation_planner(Arc::new(Markers(loaded)))?;
         loop {
             match state.statement_to_plan(sql.clone()).await {
-                Ok(plan) => return Ok(plan),
+                Ok(plan) => return Ok(spelling::read_literals(plan, self.is_describing)?),
                 Err(error) if respell(&mut sql, &error) => {}
                 Err(error) => return Err(self.explain(error)),
             }
