@@ -3,35 +3,34 @@
 import statistics
 import subprocess
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from common import DGP, dgp, publish, scratch_folder, simulate, step_seconds
 
-Kill = Callable[[], None]
+Process = subprocess.Popen[str]
 
 
 @contextmanager
-def node(ready: str, *arguments: str) -> Iterator[tuple[str, Kill]]:
-    """Starts a scheduler or an executor. Yields the rest of the line that says it is ready, and its kill switch."""
+def node(ready: str, *arguments: str) -> Iterator[tuple[str, Process]]:
+    """Starts a scheduler or an executor. Yields the rest of the line that says it is ready, and its process."""
     with subprocess.Popen([DGP, *arguments, "--port=0"], stderr=subprocess.PIPE, text=True) as process:
         try:
             line = next(line for line in process.stderr or [] if ready in line)
             # A full pipe would stop the process at its next log line.
             threading.Thread(target=list, args=[process.stderr], daemon=True).start()
-            yield line.split(ready)[1].strip(), process.kill
+            yield line.split(ready)[1].strip(), process
         finally:
             process.terminate()
 
 
 @contextmanager
-def cluster(executors: int) -> Iterator[tuple[str, Kill]]:
-    """Yields the scheduler's URL, and the last executor's kill switch."""
+def cluster(executors: int, *flags: str) -> Iterator[tuple[str, list[Process]]]:
+    """Yields the scheduler's URL, and the executors."""
     with ExitStack() as nodes:
-        url, kill = nodes.enter_context(node("listening on ", "scheduler"))
-        for _ in range(executors):
-            _, kill = nodes.enter_context(node("registered", "executor", f"--scheduler={url}", "--threads=1"))
-        yield url, kill
+        url, _ = nodes.enter_context(node("listening on ", "scheduler"))
+        arguments = ["executor", f"--scheduler={url}", "--threads=1", *flags]
+        yield url, [nodes.enter_context(node("registered", *arguments))[1] for _ in range(executors)]
 
 
 def step(**engine: object) -> float:
@@ -57,11 +56,11 @@ def round_trips(url: str) -> list[float]:
     return [statistics.median(seconds) for seconds in times.values()]
 
 
-def delay_of_a_kill(url: str, kill: Kill) -> float:
+def delay_of_a_kill(url: str, victim: Process) -> float:
     """How much longer training takes when one of two executors is killed in the middle of it."""
     options: dict[str, object] = {"target": "y", "model": "m", "method": "rbcm", "expert_rows": 128}
     calm = dgp("train", "some.parquet", scheduler=url, **options).seconds
-    threading.Timer(calm / 2, kill).start()
+    threading.Timer(calm / 2, victim.kill).start()
     return dgp("train", "some.parquet", scheduler=url, **options).seconds - calm
 
 
@@ -70,11 +69,11 @@ def main() -> None:
     simulate("some.parquet", 100_000)
     simulate("few.parquet", 16)
     embedded = step(threads=2)
-    with cluster(2) as (url, kill):
+    with cluster(2) as (url, executors):
         two, (two_trip, embedded_trip), delay = (
             step(scheduler=url),
             round_trips(url),
-            delay_of_a_kill(url, kill),
+            delay_of_a_kill(url, executors[-1]),
         )
     with cluster(1) as (url, _):
         one = step(scheduler=url)

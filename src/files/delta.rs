@@ -135,7 +135,7 @@ impl Table {
         let parts = Parts {
             store: self.folder.store_url(),
             schema: Arc::new(Schema::new(stored.into_iter().cloned().collect::<Vec<_>>())),
-            files: parquet::with_row_counts(&self.folder, self.objects().collect(), runtime).await?,
+            files: parquet::measure(&self.folder, &self.objects().collect::<Vec<_>>(), runtime).await?,
         };
         Ok(ParquetTable::new(parts, Partitions { fields: fields.into_iter().cloned().collect(), values }))
     }

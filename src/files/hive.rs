@@ -9,6 +9,8 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, TimeUnit};
 use datafusion::common::ScalarValue;
 use datafusion::common::cast::as_string_array;
 
+use super::cells::spelt_time;
+use super::marks::{Mark, TimeSort};
 use super::names::quoted;
 use super::options::{ColumnHints, ReadOptions, Role, is_among};
 use super::source::SourceFile;
@@ -68,9 +70,14 @@ impl Partitions {
                 hints.role(key, &names)
             };
             let texts: StringArray = by_file.iter().map(|found| found.get(key)?.as_deref()).collect();
-            let column = typed(texts, role)
+            let spelt = sort_of_times(&texts).filter(|_| role != Role::Text && role != Role::Numeric);
+            let column = typed(texts, if spelt.is_some() { Role::Used } else { role })
                 .map_err(|error| error.context(format!("the partition {}", quoted(key))))?;
-            partitions.fields.push(Field::new(key, column.data_type().clone(), true).into());
+            let mut field = Field::new(key, column.data_type().clone(), true);
+            if let Some(sort) = spelt.filter(|_| column.data_type().is_string()) {
+                Mark::SpeltTime.put(&mut field, sort.name());
+            }
+            partitions.fields.push(field.into());
             for (file, values) in partitions.values.iter_mut().enumerate() {
                 values.push(ScalarValue::try_from_array(&column, file)?);
             }
@@ -86,6 +93,12 @@ pub(super) fn folders(file: &Location) -> impl Iterator<Item = (usize, String, O
         let (key, value) = name.split_once('=').filter(|(key, _)| !key.is_empty())?;
         Some((depth, unescape(key), (value != NULL).then(|| unescape(value))))
     })
+}
+
+/// If every value is a time, as in `month=2024-01`. Such a column may be text to SQL, but not to a model.
+fn sort_of_times(texts: &StringArray) -> Option<TimeSort> {
+    let mut sorts = texts.iter().flatten().map(|text| Some(spelt_time(text)?.1));
+    sorts.next()?.filter(|first| sorts.all(|sort| sort == Some(*first)))
 }
 
 /// The narrowest type that spells every value back as it is, so that `month=01` stays text.

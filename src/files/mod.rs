@@ -32,3 +32,4 @@ pub(crate) use options::{ColumnHints, ReadOptions, WriteOptions, parse_switch};
 pub(crate) use output::{Encoder, Output, Pending, real_path};
 pub(crate) use source::{Source, SourceFile};
 pub(crate) use standard_input::StandardInput;
+pub(crate) use table::row_bytes;

@@ -21,7 +21,7 @@ use super::merge::Columns;
 use super::options::ColumnHints;
 use super::output::write_scratch;
 use super::pandas::Frame;
-use super::table::Parts;
+use super::table::{Part, Parts};
 use crate::error::causes;
 use crate::storage::Location;
 use crate::{Error, Result};
@@ -42,10 +42,10 @@ pub(super) async fn inspect(
     let (mut columns, mut files, mut needs_copy) = (Columns::default(), Vec::new(), false);
     let mut footers = read_footers(root, objects, runtime);
     while let Some(footer) = footers.try_next().await? {
-        let frame = Frame::new(&footer.schema, footer.rows, hints);
+        let frame = Frame::new(&footer.schema, footer.part.rows, hints);
         columns.merge(&frame.schema, &footer.file, hints)?;
         needs_copy |= !frame.is_as_stored() || footer.is_miscounted();
-        files.push((objects[files.len()].clone(), footer.rows));
+        files.push(footer.part);
     }
     let schema = Arc::new(columns.into_schema(files.len()));
     if !needs_copy {
@@ -53,47 +53,40 @@ pub(super) async fn inspect(
     }
     // A scan has one store, so all the files are copied if one is.
     for (number, object) in objects.iter().enumerate() {
-        let rows = read_footer(root, object, runtime).await?.into_rows(object.size, hints, runtime)?;
+        let rows = read_footer(root, object, runtime).await?.into_rows(hints, runtime)?;
         files[number] = write_scratch(rows, scratch, number, runtime).await?;
     }
     Ok(Parts { store: scratch.store_url(), schema, files })
 }
 
 /// Checks that every file is whole.
-pub(super) async fn with_row_counts(
+pub(super) async fn measure(
     root: &Location,
-    objects: Vec<ObjectMeta>,
+    objects: &[ObjectMeta],
     runtime: &RuntimeEnv,
-) -> Result<Vec<(ObjectMeta, u64)>> {
-    let rows: Vec<_> =
-        read_footers(root, &objects, runtime).map_ok(|footer| footer.rows).try_collect().await?;
-    Ok(objects.into_iter().zip(rows).collect())
+) -> Result<Vec<Part>> {
+    read_footers(root, objects, runtime).map_ok(|footer| footer.part).try_collect().await
 }
 
 struct Footer {
     file: Location,
     metadata: Arc<ParquetMetaData>,
     schema: SchemaRef,
-    /// As its row groups count them.
-    rows: u64,
+    /// With the rows as its row groups count them.
+    part: Part,
 }
 
 impl Footer {
     /// Some writers leave the file's own count at 0, and a scan would then give no rows.
     fn is_miscounted(&self) -> bool {
-        self.metadata.file_metadata().num_rows() != self.rows as i64
+        self.metadata.file_metadata().num_rows() != self.part.rows as i64
     }
 
-    fn into_rows(
-        self,
-        size: u64,
-        hints: &ColumnHints,
-        runtime: &RuntimeEnv,
-    ) -> Result<SendableRecordBatchStream> {
-        let (frame, old) = (Frame::new(&self.schema, self.rows, hints), self.metadata.file_metadata());
+    fn into_rows(self, hints: &ColumnHints, runtime: &RuntimeEnv) -> Result<SendableRecordBatchStream> {
+        let (frame, old) = (Frame::new(&self.schema, self.part.rows, hints), self.metadata.file_metadata());
         let counted = FileMetaData::new(
             old.version(),
-            self.rows as i64,
+            self.part.rows as i64,
             None,
             old.key_value_metadata().cloned(),
             old.schema_descr_ptr(),
@@ -103,7 +96,7 @@ impl Footer {
         let options = ArrowReaderOptions::new().with_schema(self.schema);
         let metadata = ArrowReaderMetadata::try_new(metadata, options).map_err(DataFusionError::from)?;
         let reader = ParquetRecordBatchStreamBuilder::new_with_metadata(
-            file_reader(&self.file, size, runtime)?,
+            file_reader(&self.file, self.part.object.size, runtime)?,
             metadata,
         );
         let (schema, mut done) = (frame.schema.clone(), 0);
@@ -165,12 +158,14 @@ async fn read_footer(root: &Location, object: &ObjectMeta, runtime: &RuntimeEnv)
     // In nanoseconds, Spark's INT96 times would wrap around past 2262.
     let coerced = Int96Coercer::new(footer.schema_descr(), &schema, &TimeUnit::Microsecond).coerce();
     let schema = Arc::new(coerced.unwrap_or(schema));
-    let mut rows = 0_u64;
+    let (mut rows, mut bytes) = (0_u64, 0_u64);
     for group in metadata.row_groups() {
         let group_rows =
             u64::try_from(group.num_rows()).map_err(|_| cut_off(&file, "a negative row count"))?;
         rows = rows.saturating_add(group_rows);
         for chunk in group.columns() {
+            let decoded = chunk.uncompressed_size().max(chunk.unencoded_byte_array_data_bytes().unwrap_or(0));
+            bytes = bytes.saturating_add(decoded.unsigned_abs());
             let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset());
             let end = u64::try_from(start).ok().zip(u64::try_from(chunk.compressed_size()).ok());
             if end.is_none_or(|(start, length)| start + length > object.size) {
@@ -178,5 +173,5 @@ async fn read_footer(root: &Location, object: &ObjectMeta, runtime: &RuntimeEnv)
             }
         }
     }
-    Ok(Footer { file, metadata, schema, rows })
+    Ok(Footer { file, metadata, schema, part: Part { object: object.clone(), rows, bytes } })
 }

@@ -27,8 +27,19 @@ use super::hive::Partitions;
 pub(super) struct Parts {
     pub(super) store: ObjectStoreUrl,
     pub(super) schema: SchemaRef,
-    /// Each with its number of rows.
-    pub(super) files: Vec<(ObjectMeta, u64)>,
+    pub(super) files: Vec<Part>,
+}
+
+pub(super) struct Part {
+    pub(super) object: ObjectMeta,
+    pub(super) rows: u64,
+    /// About how much memory they all take.
+    pub(super) bytes: u64,
+}
+
+/// The mean size of a row in the table's file with the widest ones, or 0 if it is not a table of files.
+pub(crate) fn row_bytes(table: &dyn TableProvider) -> u64 {
+    table.downcast_ref::<ParquetTable>().map_or(0, |table| table.row_bytes)
 }
 
 /// Unlike DataFusion's listing table, it never lists again: every scan of a run sees the same files.
@@ -37,16 +48,19 @@ pub(super) struct ParquetTable {
     store: ObjectStoreUrl,
     schema: TableSchema,
     files: Vec<(PartitionedFile, u64)>,
+    row_bytes: u64,
 }
 
 impl ParquetTable {
     pub(super) fn new(parts: Parts, partitions: Partitions) -> Self {
         let schema = TableSchema::builder(parts.schema).with_table_partition_cols(partitions.fields).build();
-        let files = parts.files.into_iter().zip(partitions.values).filter(|((_, rows), _)| *rows > 0);
-        let files = files.map(|((object, rows), values)| {
-            (PartitionedFile::new_from_meta(object).with_partition_values(values), rows)
+        let row_bytes =
+            parts.files.iter().filter_map(|part| part.bytes.checked_div(part.rows)).max().unwrap_or(0);
+        let files = parts.files.into_iter().zip(partitions.values).filter(|(part, _)| part.rows > 0);
+        let files = files.map(|(part, values)| {
+            (PartitionedFile::new_from_meta(part.object).with_partition_values(values), part.rows)
         });
-        Self { store: parts.store, schema, files: files.collect() }
+        Self { store: parts.store, schema, files: files.collect(), row_bytes }
     }
 
     fn is_about_partitions(&self, filter: &Expr) -> bool {

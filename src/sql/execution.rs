@@ -20,12 +20,15 @@ use super::statement::{Kind, Sql};
 use super::{Session, Statement};
 use crate::engine::{MAX_ATTEMPTS, Restartable, Scratch};
 use crate::files::{
-    ColumnHints, Mark, Output, ReadOptions, Source, SourceFile, StandardInput, name_damaged_input,
+    ColumnHints, Mark, Output, ReadOptions, Source, SourceFile, StandardInput, name_damaged_input, row_bytes,
 };
 use crate::model::{ModelStore, State};
 use crate::predict::{ScoringRoom, scoring_config};
 use crate::storage::Location;
 use crate::{Error, ErrorKind, Result};
+
+/// DataFusion sizes its batches in rows, and holds several outside its memory pool.
+const BATCH_BYTES: u64 = 4 << 20;
 
 /// What a statement gives back.
 pub(crate) enum Reply {
@@ -179,6 +182,9 @@ impl<'a> Execution<'a> {
     pub(super) async fn state_for(&self, plan: &LogicalPlan) -> Result<SessionState> {
         let mut state = self.session.context.state();
         let config = state.config().clone().with_target_partitions(self.session.engine.partitions().await?);
+        let widest = self.tables.values().map(|table| row_bytes(table.as_ref())).max().unwrap_or(0);
+        let batch_rows = (BATCH_BYTES / widest.max(1)).clamp(1, config.batch_size() as u64);
+        let config = config.with_batch_size(batch_rows as usize);
         let room = ScoringRoom {
             scratch: self.scratch.location().clone(),
             lanes_a_partition: self.session.engine.lanes_a_partition(),

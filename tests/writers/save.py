@@ -99,6 +99,7 @@ def workbooks():
     sheet.append([None, dt.date(2024, 2, 2), dt.time(17), dt.timedelta(hours=2), 2, "90210", "=A1"])
     book.create_sheet("Costs").append(["cost"])
     book["Costs"].append([7])
+    book.create_sheet("Blank")
     book.save("book.xlsx")
     days = FRAME.assign(day=pd.date_range("2024-01-01 06:00", periods=40, freq="36h"))
     days.to_csv("days.csv", index=False)

@@ -7,11 +7,12 @@ mod pending;
 
 use std::path::Path;
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use futures::TryStreamExt;
-use object_store::{ObjectMeta, ObjectStoreExt};
+use futures::{Stream, TryStreamExt};
+use object_store::ObjectStoreExt;
 
 pub(crate) use self::encode::Encoder;
 use self::partitioned::{PartitionedWriter, key_columns};
@@ -21,6 +22,7 @@ use super::hive;
 use super::listing::{INCOMPLETE, files_below};
 use super::options::{WriteOptions, is_among};
 use super::source::SourceFile;
+use super::table::Part;
 use crate::storage::{Location, blocking};
 use crate::{Error, Result};
 
@@ -198,22 +200,25 @@ fn is_same_file(a: &Path, b: &Path) -> bool {
     real_path(a) == real_path(b)
 }
 
-/// Writes a numbered Parquet file that only this run reads, and returns it with its number of rows.
+/// Writes a numbered Parquet file that only this run reads.
 pub(super) async fn write_scratch(
-    rows: SendableRecordBatchStream,
+    batches: SendableRecordBatchStream,
     folder: &Location,
     number: usize,
     runtime: &RuntimeEnv,
-) -> Result<(ObjectMeta, u64)> {
+) -> Result<Part> {
     let (file, encoder) =
-        (folder.join(&format!("part-{number:06}.parquet")), Encoder::scratch(&rows.schema())?);
-    let (count, pending) = encode_into(rows, encoder, &file, runtime).await?;
+        (folder.join(&format!("part-{number:06}.parquet")), Encoder::scratch(&batches.schema())?);
+    let mut bytes = 0;
+    let batches = batches.inspect_ok(|batch| bytes += batch.get_array_memory_size() as u64);
+    let (rows, pending) = encode_into(batches, encoder, &file, runtime).await?;
     pending.commit().await?;
-    Ok((file.store(runtime)?.head(file.path()).await.map_err(|error| file.explain(error))?, count))
+    let object = file.store(runtime)?.head(file.path()).await.map_err(|error| file.explain(error))?;
+    Ok(Part { object, rows, bytes })
 }
 
 async fn encode_into(
-    mut rows: SendableRecordBatchStream,
+    mut rows: impl Stream<Item = datafusion::error::Result<RecordBatch>> + Unpin,
     mut encoder: Encoder,
     file: &Location,
     runtime: &RuntimeEnv,

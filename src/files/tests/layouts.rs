@@ -93,6 +93,7 @@ async fn unusual_headers_are_understood() {
         ("x,y\n", &["x Utf8, y Utf8"]),
         ("x\n1,5\n\"\"\n2,25\n", &["x Float64", "1.5", "∅", "2.25"]),
         ("# rooms,x\n1,2\n", &["# rooms Int64, x Int64", "1|2"]),
+        ("Log\n t  price\n2024-01-01 09:30  5\n", &["t Timestamp(µs), price Int64", "2024-01-01T09:30:00|5"]),
         ("# x,y\n1.5,2\n", &["x Float64, y Int64", "1.5|2"]),
         ("land,2019-01,2019-02\nSE,3,4\n", &["land Utf8, 2019-01 Int64, 2019-02 Int64", "SE|3|4"]),
         ("n,y\n\"a \\\"b\\\" c\",1\n", &["n Utf8, y Int64", "a \"b\" c|1"]),

@@ -15,29 +15,32 @@ pub(super) fn table(spaced: &Sample) -> Option<Sample> {
     };
     let has_runs = rows(spaced).any(|record| record.cells.iter().any(str::is_empty));
     if !has_runs {
-        return Some(with_gap(None)).filter(|sample| irregular_rows(sample) == Some(0));
+        return Some(with_gap(None)).filter(|sample| misfits(sample).is_some_and(|(rows, _)| rows == 0));
     }
     // Two spaces let a cell hold one, and single spaces let a cell be empty.
-    let candidates = [Some(1), Some(2), None].map(with_gap);
-    let irregular = candidates.iter().map(irregular_rows);
-    let (misfits, best) = irregular.zip(0..).filter_map(|(misfits, at)| Some((misfits?, at))).min()?;
+    let candidates = [Some(1), Some(2), None].map(with_gap).into_iter();
+    let judged = candidates.filter_map(|sample| Some((misfits(&sample)?, sample)));
+    let ((odd_rows, _), best) = judged.min_by_key(|(misfits, _)| *misfits)?;
     // A few odd rows are errors to be named; with many it is text.
-    candidates.into_iter().nth(best).filter(|sample| 3 * misfits <= rows(sample).count())
+    (3 * odd_rows <= rows(&best).count()).then_some(best)
 }
 
 fn rows(sample: &Sample) -> impl Iterator<Item = &Record> {
     sample.records.iter().filter(|record| !record.looks_like_comment())
 }
 
-/// How many records after the first are no rows of values. None if the first cannot start such a table.
-fn irregular_rows(sample: &Sample) -> Option<usize> {
-    let mut rows = rows(sample).peekable();
-    let first = rows.next()?;
-    let has_row_labels = first.starts_with_quote || first.is_indented;
-    let fits = first.cells.len() >= sample.width
-        || (first.cells.len() + 1 == sample.width && (has_row_labels || sample.gap.is_none()));
-    (sample.width > 1 && first.cells.len() > 1 && fits && rows.peek().is_some())
-        .then(|| rows.filter(|row| row.cells.len() != sample.width || !has_values(row)).count())
+/// How many records after the header are no rows of values, and whether the header differs from them in width.
+/// None if there is no such table at all.
+fn misfits(sample: &Sample) -> Option<(usize, bool)> {
+    let may_have_title = sample.gap.is_some();
+    let is_title = |record: &&Record| {
+        may_have_title && !has_values(record) && record.cells.len() + 1 < sample.width.max(3)
+    };
+    let mut rows = rows(sample).skip_while(is_title).peekable();
+    let first = rows.next()?.cells.len();
+    let is_table = sample.width > 1 && first > 1 && first + 1 >= sample.width && rows.peek().is_some();
+    let odd_rows = rows.filter(|row| row.cells.len() != sample.width || !has_values(row));
+    is_table.then(|| (odd_rows.count(), first != sample.width))
 }
 
 /// NumPy, gnuplot and many instruments name the columns in the last comment above the rows.

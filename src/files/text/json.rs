@@ -102,7 +102,10 @@ impl<R: Read> Objects<R> {
             self.lines.count(&buffer[..length]);
             self.text.consume(length);
             if object.len() > MAX_LINE_BYTES {
-                return Err(line_too_long(line));
+                return Err(Error::input(format!(
+                    "{}, and that each row is an object of its own",
+                    line_too_long(line)
+                )));
             }
             if end.is_some() {
                 if nesting.has_bare_word {

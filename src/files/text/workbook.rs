@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Seek, Write};
+use std::ops::ControlFlow;
 
 use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible, Sheets, open_workbook_from_rs};
 use log::Level;
@@ -98,53 +99,32 @@ impl Book {
         let visible = all
             .iter()
             .filter(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible);
-        let names: Vec<_> = visible.map(|sheet| sheet.name.as_str()).collect();
-        for (position, name) in names.iter().enumerate() {
-            let (rows, others) = (self.spool(name, stop, sink)?, &names[position + 1..]);
-            if rows.width == 0 {
-                continue;
+        let mut names = Vec::new();
+        for sheet in visible {
+            if self.visit(&sheet.name, |_, _| Ok(ControlFlow::Break(())))?.is_break() {
+                names.push(sheet.name.as_str());
             }
-            if !others.is_empty() {
-                sink.note(
-                    Level::Warn,
-                    format!("read the sheet {}, and not {}; choose with --sheet", quoted(name), list(others)),
-                );
-            }
-            return rows.padded();
         }
-        Err(Error::input("the workbook is empty"))
+        let [first, others @ ..] = &names[..] else { return Err(Error::input("the workbook is empty")) };
+        if !others.is_empty() {
+            sink.note(
+                Level::Warn,
+                format!("read the sheet {}, and not {}; choose with --sheet", quoted(first), list(others)),
+            );
+        }
+        self.spool(first, stop, sink)?.padded()
     }
 
     fn spool(&mut self, sheet: &str, stop: &CancellationToken, sink: &mut dyn RowSink) -> Result<Rows> {
-        let mut rows = Rows::new()?;
-        let mut add = |position, value: &Data| {
-            if stop.is_cancelled() { Err(cancelled()) } else { rows.add(position, value) }
-        };
-        let mut uncomputed = 0;
-        match self.0.as_mut() {
-            // These two can be read a cell at a time, however far apart the cells lie.
-            Sheets::Xlsx(book) => {
-                let mut cells = book.worksheet_cells_reader(sheet).map_err(unreadable)?;
-                while let Some(cell) = cells.next_cell_with_formula().map_err(unreadable)? {
-                    let value = Data::from(cell.value);
-                    uncomputed += u64::from(cell.formula.is_some() && value == Data::Empty);
-                    add(cell.pos, &value)?;
-                }
+        let (mut rows, mut uncomputed) = (Rows::new()?, 0);
+        let _ = self.visit(sheet, |position, value| {
+            uncomputed += u64::from(*value == Data::Empty);
+            if stop.is_cancelled() {
+                Err(cancelled())
+            } else {
+                rows.add(position, value).map(ControlFlow::Continue)
             }
-            Sheets::Xlsb(book) => {
-                let mut cells = book.worksheet_cells_reader(sheet).map_err(unreadable)?;
-                while let Some(cell) = cells.next_cell().map_err(unreadable)? {
-                    add(cell.get_position(), &cell.get_value().clone().into())?;
-                }
-            }
-            book => {
-                let range = book.worksheet_range(sheet).map_err(unreadable)?;
-                let (top, left) = range.start().unwrap_or_default();
-                for (row, column, value) in range.used_cells() {
-                    add((top + row as u32, left + column as u32), value)?;
-                }
-            }
-        }
+        })?;
         if uncomputed > 0 {
             let formulas = counted(uncomputed, "formula");
             sink.note(
@@ -153,6 +133,46 @@ impl Book {
             );
         }
         Ok(rows)
+    }
+
+    /// Shows `look` the cells that hold something, row by row. An empty one is a formula without a result.
+    fn visit(
+        &mut self,
+        sheet: &str,
+        mut look: impl FnMut((u32, u32), &Data) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let mut stops = |position, value: &Data, is_formula: bool| {
+            Ok::<_, Error>((is_formula || *value != Data::Empty) && look(position, value)?.is_break())
+        };
+        match self.0.as_mut() {
+            // These two can be read a cell at a time, however far apart the cells lie.
+            Sheets::Xlsx(book) => {
+                let mut cells = book.worksheet_cells_reader(sheet).map_err(unreadable)?;
+                while let Some(cell) = cells.next_cell_with_formula().map_err(unreadable)? {
+                    if stops(cell.pos, &cell.value.into(), cell.formula.is_some())? {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                }
+            }
+            Sheets::Xlsb(book) => {
+                let mut cells = book.worksheet_cells_reader(sheet).map_err(unreadable)?;
+                while let Some(cell) = cells.next_cell().map_err(unreadable)? {
+                    if stops(cell.get_position(), &cell.get_value().clone().into(), false)? {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                }
+            }
+            book => {
+                let range = book.worksheet_range(sheet).map_err(unreadable)?;
+                let (top, left) = range.start().unwrap_or_default();
+                for (row, column, value) in range.used_cells() {
+                    if stops((top + row as u32, left + column as u32), value, false)? {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                }
+            }
+        }
+        Ok(ControlFlow::Continue(()))
     }
 }
 

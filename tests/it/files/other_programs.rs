@@ -127,7 +127,7 @@ fn a_workbook_is_read_by_its_sheet_with_real_dates() {
     let rows = "2024-02-01,09:30:00,PT108000S,1.234,01234,\"a \"\"b\"\"\nc\"\n2024-02-02,17:00:00,PT7200S,2.0,90210,\n";
     assert_eq!(ended.stdout, format!("day,at,took,price,zip,note\n{rows}"), "{}", ended.stderr);
     for note in
-        ["read the sheet `Sales`, and not `Costs`", "1 formula with no stored value", "above the table"]
+        ["read the sheet `Sales`, and not `Costs`;", "1 formula with no stored value", "above the table"]
     {
         assert!(ended.stderr.contains(note), "{ended:?}");
     }
