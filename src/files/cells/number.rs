@@ -37,8 +37,15 @@ pub(in crate::files) fn is_currency(unit: &str) -> bool {
 }
 
 /// Reads trimmed text. The result is never NaN, and infinite only if the text says so.
+#[inline]
 pub(in crate::files) fn parse(text: &str, mark: DecimalMark) -> Option<Number<'_>> {
     let bytes = text.as_bytes();
+    // Dates and words, which fill whole columns.
+    if let [_, _, _, b'0'..=b'9', b'-', b'0'..=b'9', ..]
+    | [b'a'..=b'h' | b'j'..=b'z' | b'A'..=b'H' | b'J'..=b'Z', ..] = bytes
+    {
+        return None;
+    }
     if let [b'0'..=b'9' | b'-', .., b'0'..=b'9'] | [b'0'..=b'9'] = bytes {
         let digits = if bytes[0] == b'-' { &bytes[1..] } else { bytes };
         if let Ok(value) = text.parse() {

@@ -22,6 +22,8 @@ use crate::{Error, Result};
 
 const ROW_GROUP_ROWS: usize = 128 << 10;
 const ROW_GROUP_BYTES: usize = 32 << 20;
+/// The default holds a whole row group of distinct numbers, whose hashing then takes most of the time.
+const DICTIONARY_BYTES: usize = 64 << 10;
 
 /// Each call returns the bytes that are ready, to be appended to those before.
 pub(crate) struct Encoder {
@@ -53,7 +55,9 @@ impl Encoder {
             FileFormat::Tsv => delimited(b'\t'),
             FileFormat::Parquet => Self::parquet(
                 schema,
-                WriterProperties::builder().set_compression(Compression::ZSTD(ZstdLevel::default())),
+                WriterProperties::builder()
+                    .set_compression(Compression::ZSTD(ZstdLevel::default()))
+                    .set_dictionary_page_size_limit(DICTIONARY_BYTES),
             ),
             FileFormat::JsonLines => Ok(Self {
                 schema: with_unique_names(schema),

@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use flate2::read::MultiGzDecoder;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{GetResultPayload, ObjectStore, ObjectStoreExt};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use zip::ZipArchive;
@@ -65,7 +65,7 @@ impl Opener {
         }
     }
 
-    fn download(&self, file: &SourceFile) -> Result<Download> {
+    fn download(&self, file: &SourceFile) -> Result<Box<dyn Read + '_>> {
         let location = file.location.clone();
         let found = self.wait(self.store.get(location.path()))?.map_err(|error| location.explain(error))?;
         let replaced = found.meta.e_tag.as_ref().zip(file.etag.as_ref()).is_some_and(|(now, then)| {
@@ -75,11 +75,15 @@ impl Opener {
         if replaced || found.meta.size != file.size {
             return Err(changed());
         }
-        Ok(Download {
-            opener: self.clone(),
-            location,
-            chunks: found.into_stream().fuse().boxed(),
-            chunk: Bytes::new(),
+        Ok(match found.payload {
+            // As a stream, a local file would change threads every 8 KiB.
+            GetResultPayload::File(local, _) => Box::new(Stoppable(&self.stop, local)),
+            GetResultPayload::Stream(chunks) => Box::new(Download {
+                opener: self.clone(),
+                location,
+                chunks: chunks.fuse().boxed(),
+                chunk: Bytes::new(),
+            }),
         })
     }
 

@@ -18,7 +18,12 @@ impl NullValues {
     }
 
     /// Whether trimmed text is one of them, whichever decimal mark its column has.
+    #[inline]
     pub(super) fn has_text(&self, text: &str) -> bool {
+        !self.spellings.is_empty() && self.find_text(text)
+    }
+
+    fn find_text(&self, text: &str) -> bool {
         if self.spellings.iter().any(|null| null == text) {
             return true;
         }
