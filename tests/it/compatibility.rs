@@ -22,6 +22,17 @@ fn stored_models_predict_what_they_did_when_trained() {
 }
 
 #[test]
+fn a_model_of_format_1_with_many_cells_routes_as_it_did() {
+    let (workspace, folder) = (Workspace::new(), project_file("tests/models/format-1-many-cells"));
+    assert!(number(&workspace.sql(&format!("FROM model_info('{folder}/local')"))[0], "experts") > 512.0);
+    let expected = json_lines(&std::fs::read_to_string(format!("{folder}/local.jsonl")).unwrap());
+    let found = workspace.sql(&format!("FROM predict('{folder}/local', '{folder}/rows.jsonl')"));
+    for name in ["predicted_y", "predicted_y_std", "predicted_y_lower", "predicted_y_upper"] {
+        assert_close(&column(&found, name), &column(&expected, name), 1e-9);
+    }
+}
+
+#[test]
 fn a_newer_format_is_refused_by_name() {
     let workspace = Workspace::with_waves(20, 1);
     workspace.train("train.parquet", FIXED);
