@@ -43,7 +43,7 @@ def main() -> None:
     lines = []
     for size, experts in [(128, 4096), (512, 256)]:
         table = first_rows(AIRLINE, size * experts, "rows.parquet")
-        # A shared machine's speed drifts, so the sides take turns, and each figure is the rounds' median.
+        # A machine's speed drifts, so the sides alternate, and each figure is the rounds' median.
         rounds = [one_round(table, size, experts, faer[size]) for _ in range(ROUNDS)]
         rates, *ratios = zip(*rounds, strict=True)
         cells = [f"{statistics.median(ratio):.2f} ({min(ratio):.1f} to {max(ratio):.1f})" for ratio in ratios]

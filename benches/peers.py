@@ -152,8 +152,8 @@ def lapack_gradient(expert: Array) -> tuple[float, Array]:
 EXPERTS: list[Array] = []
 
 
-def lapack_share(share: int) -> float:
-    return sum(lapack_gradient(expert)[0] for expert in EXPERTS[share :: os.cpu_count()])
+def lapack_part(part: int) -> float:
+    return sum(lapack_gradient(expert)[0] for expert in EXPERTS[part :: os.cpu_count()])
 
 
 def gradient(peer: str, file: str, rows: str, count: str) -> dict[str, float]:
@@ -166,7 +166,7 @@ def gradient(peer: str, file: str, rows: str, count: str) -> dict[str, float]:
 
         EXPERTS.extend(experts)
         threadpool_limits(1)
-        step = partial(get_context("fork").Pool().map, lapack_share, range(os.cpu_count() or 1), 1)
+        step = partial(get_context("fork").Pool().map, lapack_part, range(os.cpu_count() or 1), 1)
     else:
         torch, gp = torch_modules()
         kernel = gp.kernels.ScaleKernel(gp.kernels.RBFKernel(ard_num_dims=experts.shape[2] - 1)).double()

@@ -86,7 +86,7 @@ def main() -> None:
     first_rows(TEST, 1, "one.parquet")
     for copy in "ab":
         first_rows(TEST, 100_000, f"twice/{copy}.parquet")
-    header = ["model, training rows", "100,000 rows, s", "each further row, µs", "share of matmul rate"]
+    header = ["model, training rows", "100,000 rows, s", "each further row, µs", "fraction of matmul rate"]
     header += ["one row, ms", "one over 100,000", "MiB read for one row"]
     publish(
         "performance.md",

@@ -1,4 +1,4 @@
--- Writes the made-up sales.csv and homes.csv that the manual's examples use.
+-- Writes the made-up sales.csv, later_sales.csv and homes.csv that the manual's examples use.
 
 CREATE VIEW houses AS
 SELECT value AS id,
@@ -6,13 +6,14 @@ SELECT value AS id,
        CAST(1 + gp_hash(gp_point(value), 0, 2) % 6 AS INT) AS rooms,
        ['centre', 'harbour', 'hills'][1 + gp_hash(gp_point(value), 0, 3) % 3] AS district,
        (gp_hash(gp_point(value), 0, 4) % 1000 + gp_hash(gp_point(value), 0, 5) % 1000) / 1000.0 - 1 AS luck
-FROM generate_series(1, 603);
+FROM generate_series(1, 803);
 
-COPY (
-  SELECT area, rooms, district,
-         CAST((9 * power(area, 0.7) + 6 * rooms) * CASE district WHEN 'centre' THEN 1.5 WHEN 'harbour' THEN 1.2 ELSE 1 END
-              * (1 + 0.1 * luck) AS INT) AS price
-  FROM houses WHERE id <= 600 ORDER BY id
-) TO 'sales.csv';
+CREATE VIEW sold AS
+SELECT id, area, rooms, district,
+       CAST((9 * power(area, 0.7) + 6 * rooms) * CASE district WHEN 'centre' THEN 1.5 WHEN 'harbour' THEN 1.2 ELSE 1 END
+            * (1 + 0.1 * luck) AS INT) AS price
+FROM houses;
 
-COPY (SELECT area, rooms, district FROM houses WHERE id > 600 ORDER BY id) TO 'homes.csv';
+COPY (SELECT area, rooms, district, price FROM sold WHERE id <= 600 ORDER BY id) TO 'sales.csv';
+COPY (SELECT area, rooms, district FROM houses WHERE id BETWEEN 601 AND 603 ORDER BY id) TO 'homes.csv';
+COPY (SELECT area, rooms, district, price FROM sold WHERE id > 603 ORDER BY id) TO 'later_sales.csv';

@@ -5,7 +5,10 @@ use std::fmt;
 use ballista_core::error::BallistaError;
 use datafusion::arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
+use datafusion::parquet::errors::ParquetError;
 use serde::{Deserialize, Serialize};
+
+use crate::foreign_text::{self, Complaint};
 
 /// The result of anything dgp does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -36,6 +39,29 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     fault: Option<Fault>,
+    condition: Option<Condition>,
+}
+
+/// What went wrong, where some caller must tell it apart more finely than [`ErrorKind`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Condition {
+    ReadOnly,
+    UnknownColumn,
+    UnknownFunction,
+    UnknownTable,
+    UnknownModel,
+    ModelExists,
+    TableExists,
+    OutOfMemory,
+    DivideByZero,
+    Overflow,
+    InvalidText,
+    Unsupported,
+    TooLong,
+    /// Some Parquet could not be decoded, and the message does not say which.
+    BadParquet,
+    /// A store failed, and the message names the file.
+    Store,
 }
 
 /// A failure of the machinery and not of the work, which another attempt may escape.
@@ -49,7 +75,7 @@ pub(crate) enum Fault {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), fault: None }
+        Self { kind, message: message.into(), fault: None, condition: None }
     }
 
     pub(crate) fn input(message: impl Into<String>) -> Self {
@@ -71,6 +97,14 @@ impl Error {
 
     pub(crate) fn with_fault(self, fault: Option<Fault>) -> Self {
         Self { fault, ..self }
+    }
+
+    pub(crate) fn with_condition(self, condition: impl Into<Option<Condition>>) -> Self {
+        Self { condition: condition.into(), ..self }
+    }
+
+    pub(crate) fn condition(&self) -> Option<Condition> {
+        self.condition
     }
 
     pub(crate) fn fault(&self) -> Option<&Fault> {
@@ -117,7 +151,7 @@ impl From<DataFusionError> for Error {
         if let Some(detail) = disk_failure(root) {
             return Self::failed(detail).with_fault(Some(Fault::Disk));
         }
-        match root {
+        let converted = match root {
             DataFusionError::SQL(error, _) => Self::new(ErrorKind::Syntax, error.to_string()),
             DataFusionError::Plan(_)
             | DataFusionError::SchemaError(..)
@@ -127,7 +161,29 @@ impl From<DataFusionError> for Error {
                 Self::failed(format!("out of memory; raise --memory-limit or lower --threads ({detail})"))
             }
             _ => Self::failed(root.message()),
-        }
+        };
+        converted.with_condition(condition_of(root))
+    }
+}
+
+fn condition_of(root: &DataFusionError) -> Option<Condition> {
+    let by_variant = causes(root).find_map(|cause| match cause.downcast_ref() {
+        Some(ArrowError::DivideByZero) => Some(Condition::DivideByZero),
+        Some(ArrowError::ArithmeticOverflow(_)) => Some(Condition::Overflow),
+        Some(ArrowError::CastError(_) | ArrowError::ParseError(_)) => Some(Condition::InvalidText),
+        Some(ArrowError::ParquetError(_)) => Some(Condition::BadParquet),
+        _ => cause.is::<ParquetError>().then_some(Condition::BadParquet),
+    });
+    match root {
+        DataFusionError::ResourcesExhausted(_) => Some(Condition::OutOfMemory),
+        DataFusionError::ParquetError(_) => Some(Condition::BadParquet),
+        _ => by_variant.or_else(|| match foreign_text::complaint(&root.message())? {
+            Complaint::UnknownFunction => Some(Condition::UnknownFunction),
+            Complaint::TableExists => Some(Condition::TableExists),
+            Complaint::Unsupported => Some(Condition::Unsupported),
+            Complaint::BadParquet => Some(Condition::BadParquet),
+            Complaint::UnknownTable(_) | Complaint::UnknownTableFunction(_) => None,
+        }),
     }
 }
 
@@ -146,8 +202,7 @@ pub(crate) fn causes(error: &Cause) -> impl Iterator<Item = &Cause> {
 /// What the system said, if an operator failed on a file of its own. Tables go through an object store instead.
 fn disk_failure(root: &DataFusionError) -> Option<String> {
     let code = match root {
-        // The shuffle's writer and DataFusion's spill files pass on only the `Debug` text of such an error.
-        DataFusionError::Execution(text) => text.split_once("Os { code: ")?.1.split_once(',')?.0.parse().ok(),
+        DataFusionError::Execution(text) => foreign_text::os_error_code(text),
         _ if causes(root).any(|cause| cause.is::<object_store::Error>()) => None,
         DataFusionError::ObjectStore(_) | DataFusionError::ParquetError(_) => None,
         _ => causes(root).find_map(|cause| cause.downcast_ref::<std::io::Error>()?.raw_os_error()),

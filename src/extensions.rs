@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use datafusion::execution::FunctionRegistry;
 
-use crate::dataflow::{ReadBatches, StepCodec, TakeTurns, WriteBatches};
+use crate::dataflow::{ReadBatches, SplitBatches, StepCodec, WriteBatches};
 use crate::engine::Extensions;
 use crate::features::{ListCategories, MeasureMoments, MeasureRanges, TopCategories};
 use crate::model::{ReadExperts, WriteExperts};
 use crate::predict::{Attach, CheckTallies, Flatten, MeetExperts, RejoinRows, RouteRows, SpoolRows};
-use crate::train::{EncodeRows, OfferRows, SaltRepeats};
+use crate::train::{EncodeRows, SaltRepeats};
 
 pub(crate) fn extensions() -> Extensions {
     let codec = StepCodec::default()
         .with::<ReadBatches>()
         .with::<WriteBatches>()
-        .with::<TakeTurns>()
+        .with::<SplitBatches>()
         .with::<MeasureRanges>()
         .with::<MeasureMoments>()
         .with::<ListCategories>()
@@ -24,7 +24,6 @@ pub(crate) fn extensions() -> Extensions {
         .with::<WriteExperts>()
         .with::<EncodeRows>()
         .with::<SaltRepeats>()
-        .with::<OfferRows>()
         .with::<SpoolRows>()
         .with::<RouteRows>()
         .with::<MeetExperts>()
@@ -37,6 +36,6 @@ pub(crate) fn extensions() -> Extensions {
             state.register_udf(crate::sql::hash_function())?;
             dgp_udfs::register_within(state, memory_limit)
         },
-        codec: Arc::new(codec),
+        codec: Arc::new(crate::methods::ALL.iter().fold(codec, |codec, method| method.add_steps(codec))),
     }
 }

@@ -18,6 +18,8 @@ mod error;
 mod extensions;
 mod features;
 mod files;
+mod foreign_text;
+mod methods;
 mod model;
 mod notes;
 mod predict;

@@ -2,17 +2,15 @@
 
 use std::path::PathBuf;
 
-use clap::builder::BoolishValueParser;
+use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 use super::cluster::{ExecutorArgs, SchedulerArgs};
 use super::logging::LogFormat;
 use super::print::Format;
-use super::serve::ServeArgs;
-use crate::SessionOptions;
 use crate::engine::{EngineOptions, TlsFiles};
 use crate::files::{ReadOptions, WriteOptions};
-use crate::model::Method;
+use crate::{SessionOptions, methods};
 
 const EVERYWHERE: &str = "Everywhere";
 
@@ -146,8 +144,8 @@ pub(super) struct TrainArgs {
     #[arg(long, value_name = "A,B")]
     pub(super) exclude: Vec<String>,
     /// [default: local]
-    #[arg(long, ignore_case = true)]
-    pub(super) method: Option<Method>,
+    #[arg(long, ignore_case = true, value_parser = method_names())]
+    pub(super) method: Option<String>,
     /// auto, se, matern12, matern32 or matern52 [default: auto for local, else se]
     #[arg(long)]
     pub(super) kernel: Option<String>,
@@ -184,7 +182,7 @@ pub(super) struct ScoreArgs {
     /// The model to score with
     #[arg(long)]
     pub(super) model: String,
-    /// The share of rows that the interval should cover
+    /// The fraction of rows that the interval should cover
     #[arg(long, default_value = "0.95", allow_hyphen_values = true)]
     pub(super) level: String,
     /// Combine the experts by another of the paper's rules
@@ -229,6 +227,34 @@ pub(super) struct RunArgs {
     pub(super) force: bool,
 }
 
+#[derive(Args)]
+#[command(after_help = "Clients log in as `dgp`, with the password in DGP_PASSWORD if it is set.")]
+pub(super) struct ServeArgs {
+    /// The port to listen on; 0 picks a free one
+    #[arg(long, default_value_t = 5432)]
+    pub(super) port: u16,
+
+    /// The address to listen on; any but loopback needs DGP_PASSWORD, --tls-cert and --tls-key
+    #[arg(long, alias = "bind", value_name = "ADDRESS", default_value = "127.0.0.1")]
+    pub(super) host: String,
+
+    /// SQL to run at the start; every connection begins with its tables and views
+    #[arg(long, value_name = "FILE")]
+    pub(super) init: Option<String>,
+
+    /// A folder or URL that clients may reach, besides the working directory and the warehouse
+    #[arg(long, value_name = "PREFIX")]
+    pub(super) allow: Vec<String>,
+
+    /// Forbid clients to train, to change models and to write files
+    #[arg(long)]
+    pub(super) read_only: bool,
+
+    /// The most clients at once
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    pub(super) max_connections: u16,
+}
+
 #[derive(Subcommand)]
 pub(super) enum ModelsCommand {
     /// List the warehouse's models, or one model's versions
@@ -271,4 +297,9 @@ fn parse_size(text: &str) -> Result<usize, String> {
         (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024f64.powi(power as i32)) as usize),
         _ => Err("expected a size such as 512MB or 4GB".into()),
     }
+}
+
+fn method_names() -> impl TypedValueParser<Value = String> {
+    let names = methods::ALL.iter().map(|method| PossibleValue::new(method.name()).help(method.summary()));
+    PossibleValuesParser::new(names).map(|name| name.to_lowercase())
 }

@@ -89,7 +89,7 @@ impl Console<'_> {
         let named = [
             ("features", given.features),
             ("exclude", given.exclude),
-            ("method", Vec::from_iter(given.method.map(|method| method.to_string()))),
+            ("method", Vec::from_iter(given.method)),
             ("kernel", Vec::from_iter(given.kernel)),
             ("experts", Vec::from_iter(given.experts)),
             ("expert_rows", Vec::from_iter(given.expert_rows)),
@@ -128,7 +128,7 @@ impl Console<'_> {
         let data = given.data.clone();
         let metrics =
             self.collect("SELECT * FROM evaluate($model, $data $options)", &given.bindings(false)).await?;
-        if metrics.column(0).as_primitive::<Int64Type>().value(0) == 0 {
+        if metrics["rows"].as_primitive::<Int64Type>().value(0) == 0 {
             return Err(Error::input(format!(
                 "{data} is empty, or has no row with a target, so there is nothing to evaluate"
             )));

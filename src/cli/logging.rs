@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
+use crate::foreign_text::misses_metrics;
 use crate::notes::Notes;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -64,8 +65,7 @@ impl Log for Logger {
         if is_ours && record.level() <= Level::Info && !is_outcome {
             Notes::current().add(record.level(), &message);
         }
-        // Executors send no operators' metrics, which Ballista would remark on at every stage.
-        let is_noise = !is_ours && message.starts_with("The metrics for stage");
+        let is_noise = !is_ours && misses_metrics(&message);
         if record.level() > self.level || is_noise {
             return;
         }

@@ -13,12 +13,12 @@ mod signals;
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
+use arguments::{Cli, Command, SqlArgs};
 use clap::{CommandFactory, Parser};
+use commands::Console;
 
 use crate::extensions::extensions;
 use crate::{ErrorKind, Result, Session};
-use arguments::{Cli, Command, SqlArgs};
-use commands::Console;
 
 /// Planning recurses through a statement, whose depth has limits to match.
 const STACK_BYTES: usize = 256 << 20;
@@ -60,7 +60,7 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
     let options = global.session_options();
     let mut generated = Vec::new();
     match command {
-        Command::Serve(arguments) => return serve::run(arguments, &global).await,
+        Command::Serve(arguments) => return serve::run(arguments, &global, STACK_BYTES).await,
         _ if global.tls_cert.is_some() && options.engine.tls.is_none() => {
             return Err(crate::Error::input("a cluster's TLS is mutual, so --tls-cert needs --tls-ca too"));
         }
@@ -68,7 +68,6 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
             return cluster::scheduler(arguments, options.engine, extensions()).await;
         }
         Command::Executor(arguments) => {
-            options.engine.threads.into_iter().for_each(dgp_math::internal::set_threads);
             return cluster::executor(arguments, options.engine, extensions()).await;
         }
         Command::Completions { shell } => {

@@ -1,8 +1,6 @@
 //! `dgp serve`.
 
-use clap::Args;
-
-use super::arguments::Global;
+use super::arguments::{Global, ServeArgs};
 use super::commands::Console;
 use super::signals::until_stopped;
 use crate::server::{Gate, Server};
@@ -10,35 +8,7 @@ use crate::sql::{Access, Script};
 use crate::storage::Location;
 use crate::{Error, Result, Session};
 
-#[derive(Args)]
-#[command(after_help = "Clients log in as `dgp`, with the password in DGP_PASSWORD if it is set.")]
-pub(super) struct ServeArgs {
-    /// The port to listen on; 0 picks a free one
-    #[arg(long, default_value_t = 5432)]
-    port: u16,
-
-    /// The address to listen on; any but loopback needs DGP_PASSWORD, --tls-cert and --tls-key
-    #[arg(long, alias = "bind", value_name = "ADDRESS", default_value = "127.0.0.1")]
-    host: String,
-
-    /// SQL to run at the start; every connection begins with its tables and views
-    #[arg(long, value_name = "FILE")]
-    init: Option<String>,
-
-    /// A folder or URL that clients may reach, besides the working directory and the warehouse
-    #[arg(long, value_name = "PREFIX")]
-    allow: Vec<String>,
-
-    /// Forbid clients to train, to change models and to write files
-    #[arg(long)]
-    read_only: bool,
-
-    /// The most clients at once
-    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=1000))]
-    max_connections: u16,
-}
-
-pub(super) async fn run(arguments: ServeArgs, global: &Global) -> Result<()> {
+pub(super) async fn run(arguments: ServeArgs, global: &Global, stack_bytes: usize) -> Result<()> {
     let password = match std::env::var("DGP_PASSWORD") {
         Ok(password) if !password.is_empty() => Some(password),
         Err(std::env::VarError::NotPresent) => None,
@@ -65,7 +35,7 @@ pub(super) async fn run(arguments: ServeArgs, global: &Global) -> Result<()> {
     session.access.read_only = arguments.read_only;
 
     let stop = async { drop(until_stopped(std::future::pending::<Result<()>>()).await) };
-    server.run(session, arguments.max_connections.into(), super::STACK_BYTES, stop).await
+    server.run(session, arguments.max_connections.into(), stack_bytes, stop).await
 }
 
 async fn initialise(console: Console<'_>, file: &str) -> Result<()> {

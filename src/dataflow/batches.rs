@@ -32,14 +32,16 @@ impl BatchWriter {
         format!("{prefix}-{number}.arrow")
     }
 
-    pub(crate) async fn write(&mut self, runtime: &RuntimeEnv, batch: &RecordBatch) -> Result<()> {
+    pub(crate) async fn write(&mut self, port: &mut Port, batch: &RecordBatch) -> Result<()> {
         let writer = match &mut self.open {
             Some(writer) => writer,
             None => self.open.insert(StreamWriter::try_new(Vec::new(), &batch.schema())?),
         };
         writer.write(batch)?;
-        if writer.get_ref().len() >= (512 << 10) << (self.written / 4).min(6) {
-            self.close_file(runtime).await?;
+        let bytes = writer.get_ref().len();
+        if !port.try_hold(bytes) || bytes >= (512 << 10) << (self.written / 4).min(6) {
+            self.close_file(&port.runtime).await?;
+            port.hold(0);
         }
         Ok(())
     }
@@ -60,9 +62,11 @@ impl BatchWriter {
     }
 }
 
-pub(crate) async fn read_batch_file(runtime: &RuntimeEnv, file: &Location) -> Result<Vec<RecordBatch>> {
+/// The step holds the file's bytes until it reads the next.
+pub(crate) async fn read_batch_file(port: &mut Port, file: &Location) -> Result<Vec<RecordBatch>> {
     let (mut bytes, mut decoder, mut batches) =
-        (Buffer::from(file.read(runtime).await?), StreamDecoder::new(), Vec::new());
+        (Buffer::from(file.read(&port.runtime).await?), StreamDecoder::new(), Vec::new());
+    port.hold(bytes.len());
     while !bytes.is_empty() {
         batches.extend(decoder.decode(&mut bytes)?);
     }
@@ -83,7 +87,7 @@ impl BatchFiles {
         let (folder, schema) = (runner.scratch(), flow.schema());
         let names: Vec<Vec<String>> =
             runner.findings(flow.step(WriteBatches { folder: folder.clone() })?).await?;
-        // Sorted by a hash, each partition's share holds both small files and large ones.
+        // Sorted by a hash, each partition gets both small files and large ones.
         let mut names = names.concat();
         names.sort_by_cached_key(|name| twox_hash::XxHash3_64::oneshot(name.as_bytes()));
         Ok(Self { folder, names, schema })
@@ -124,7 +128,7 @@ impl Step for WriteBatches {
         // A task that is run again must not touch the files of its first attempt.
         let mut writer = BatchWriter::new(self.folder.clone(), uuid::Uuid::new_v4().simple().to_string());
         while let Some(batch) = port.next().await? {
-            writer.write(&port.runtime, &batch).await?;
+            writer.write(port, &batch).await?;
         }
         let names = writer.finish(&port.runtime).await?;
         port.report(&names).await
@@ -147,8 +151,8 @@ impl Step for ReadBatches {
 
     async fn run(&self, port: &mut Port) -> Result<()> {
         while let Some(work) = port.next().await? {
-            for name in work.column(0).as_string::<i32>().iter().flatten() {
-                for batch in read_batch_file(&port.runtime, &self.folder.join(name)).await? {
+            for name in work["file"].as_string::<i32>().iter().flatten() {
+                for batch in read_batch_file(port, &self.folder.join(name)).await? {
                     port.emit(batch.columns().to_vec()).await?;
                 }
             }

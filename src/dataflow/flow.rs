@@ -3,15 +3,13 @@
 use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::error::Result as PlanResult;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF, ident, lit};
 use datafusion::physical_expr::aggregate::AggregateExprBuilder;
-use datafusion::physical_expr::expressions::col;
-use datafusion::physical_expr::{LexOrdering, PhysicalExpr, PhysicalSortExpr, create_physical_expr};
+use datafusion::physical_expr::{LexOrdering, PhysicalExpr, create_physical_expr};
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode, PhysicalGroupBy};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::filter::FilterExec;
@@ -21,6 +19,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 
+use super::schemas::ascending;
 use super::{Step, StepExec};
 use crate::{Error, Result};
 
@@ -54,11 +53,6 @@ pub(crate) fn bytes_literal(bytes: Vec<u8>) -> Expr {
     lit(ScalarValue::BinaryView(Some(bytes)))
 }
 
-pub(super) fn ascending(schema: &Schema, columns: &[impl AsRef<str>]) -> PlanResult<Option<LexOrdering>> {
-    let keys = columns.iter().map(|name| Ok(PhysicalSortExpr::new_default(col(name.as_ref(), schema)?)));
-    Ok(LexOrdering::new(keys.collect::<PlanResult<Vec<_>>>()?))
-}
-
 /// A plan, and how many partitions its shuffles make. Expressions are not coerced: their types must fit.
 pub(crate) struct Flow {
     plan: Arc<dyn ExecutionPlan>,
@@ -70,9 +64,9 @@ impl Flow {
         Self { plan, partitions }
     }
 
-    /// Rows that the driver holds, such as a list of work, dealt evenly into `shares` partitions.
-    pub(crate) fn from_rows(rows: &RecordBatch, shares: usize, partitions: usize) -> Result<Self> {
-        let count = shares.min(rows.num_rows()).max(1);
+    /// Rows that the driver holds, such as a list of work, dealt evenly into `parts` partitions.
+    pub(crate) fn from_rows(rows: &RecordBatch, parts: usize, partitions: usize) -> Result<Self> {
+        let count = parts.min(rows.num_rows()).max(1);
         let edge = |part: usize| part * rows.num_rows() / count;
         let parts: Vec<_> =
             (0..count).map(|part| vec![rows.slice(edge(part), edge(part + 1) - edge(part))]).collect();

@@ -6,16 +6,16 @@
 
 mod batches;
 mod flow;
-mod lanes;
+mod placement;
 mod runner;
 mod schemas;
+mod split;
 mod step;
-mod turns;
 
 pub(crate) use batches::{BatchFiles, BatchWriter, ReadBatches, WriteBatches, read_batch_file};
 pub(crate) use flow::{Call, Flow, bytes_literal, gp_scalar};
-pub(crate) use lanes::Lanes;
+pub(crate) use placement::Placement;
 pub(crate) use runner::Runner;
 pub(crate) use schemas::{StoredSchema, findings_schema, schema_of};
+pub(crate) use split::SplitBatches;
 pub(crate) use step::{Port, Step, StepCodec, StepExec};
-pub(crate) use turns::TakeTurns;

@@ -4,15 +4,14 @@ use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::compute::concat_batches;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionConfig;
+use dgp_math::internal::with_threads;
 use futures::TryStreamExt;
 use serde::de::DeserializeOwned;
 
 use super::Flow;
 use crate::Result;
 use crate::engine::Engine;
-use crate::storage::Location;
-
-const SHARES_A_THREAD: usize = 8;
+use crate::storage::{Location, blocking};
 
 /// An engine, with the settings and the scratch folder of one statement.
 pub(crate) struct Runner {
@@ -37,6 +36,15 @@ impl Runner {
         self.engine.runtime()
     }
 
+    /// Does numerical work on the driver, within the engine's threads.
+    pub(crate) async fn compute<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let threads = self.engine.threads();
+        blocking(move || with_threads(threads, work)).await
+    }
+
     /// A new folder in the statement's scratch space.
     pub(crate) fn scratch(&self) -> Location {
         self.scratch.join(&uuid::Uuid::new_v4().simple().to_string())
@@ -47,15 +55,9 @@ impl Runner {
         self.deal_into(rows, self.engine.partitions().await?).await
     }
 
-    /// Starts a flow on `shares` partitions. Its shuffles make as many as the engine has.
-    pub(crate) async fn deal_into(&self, rows: &RecordBatch, shares: usize) -> Result<Flow> {
-        Flow::from_rows(rows, shares, self.engine.partitions().await?)
-    }
-
-    /// How many shares to make of work that keeps little state. Cores differ in speed, and with several
-    /// shares each a quick one takes over from a slow one. On a cluster a task costs too much for that.
-    pub(crate) async fn fine_shares(&self) -> Result<usize> {
-        Ok(self.engine.partitions().await? * if self.engine.is_cluster() { 1 } else { SHARES_A_THREAD })
+    /// Starts a flow on `parts` partitions. Its shuffles make as many as the engine has.
+    pub(crate) async fn deal_into(&self, rows: &RecordBatch, parts: usize) -> Result<Flow> {
+        Flow::from_rows(rows, parts, self.engine.partitions().await?)
     }
 
     /// All of a flow's rows. The caller makes sure that they are few.
@@ -68,7 +70,7 @@ impl Runner {
     /// What the flow's last step reported, in no particular order.
     pub(crate) async fn findings<T: DeserializeOwned>(&self, flow: Flow) -> Result<Vec<T>> {
         let rows = self.collect(flow).await?;
-        rows.column(0)
+        rows["finding"]
             .as_string::<i64>()
             .iter()
             .flatten()

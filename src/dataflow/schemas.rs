@@ -6,6 +6,9 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::arrow::ipc::reader::StreamReader;
 use datafusion::arrow::ipc::writer::StreamWriter;
+use datafusion::error::Result as PlanResult;
+use datafusion::physical_expr::expressions::col;
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub(crate) fn schema_of<'a>(columns: impl IntoIterator<Item = (&'a str, DataType)>) -> SchemaRef {
@@ -34,4 +37,9 @@ impl<'de> Deserialize<'de> for StoredSchema {
         let stream = StreamReader::try_new(Cursor::new(Vec::<u8>::deserialize(deserializer)?), None);
         Ok(Self(stream.map_err(serde::de::Error::custom)?.schema()))
     }
+}
+
+pub(super) fn ascending(schema: &Schema, columns: &[impl AsRef<str>]) -> PlanResult<Option<LexOrdering>> {
+    let keys = columns.iter().map(|name| Ok(PhysicalSortExpr::new_default(col(name.as_ref(), schema)?)));
+    Ok(LexOrdering::new(keys.collect::<PlanResult<Vec<_>>>()?))
 }

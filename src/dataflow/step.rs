@@ -4,15 +4,20 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::{ArrayRef, LargeStringArray, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::{DataFusionError, Result as PlanResult};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{Distribution, EquivalenceProperties, OrderingRequirements, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, Gauge, MetricBuilder, MetricsSet, Time,
+};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, InputDistributionRequirements,
@@ -21,11 +26,12 @@ use datafusion::physical_plan::{
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use futures::channel::mpsc;
 use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
 use futures::{FutureExt, SinkExt, StreamExt, TryStreamExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::flow::ascending;
+use super::schemas::ascending;
 use crate::{Error, Result};
 
 /// A streaming operator. Its fields travel to the executors as JSON.
@@ -53,13 +59,27 @@ pub(crate) trait Step: Serialize + DeserializeOwned + Send + Sync + 'static {
 
 /// A running step's input and output.
 pub(crate) struct Port {
-    input: SendableRecordBatchStream,
+    input: BoxStream<'static, PlanResult<RecordBatch>>,
     output: mpsc::Sender<PlanResult<RecordBatch>>,
     schema: SchemaRef,
     pub(crate) runtime: Arc<RuntimeEnv>,
+    reservation: MemoryReservation,
+    peak_bytes: Gauge,
 }
 
 impl Port {
+    /// Says how many bytes the step now keeps, so that the operators that can spill make room.
+    pub(crate) fn hold(&mut self, bytes: usize) {
+        self.reservation.resize(bytes);
+        self.peak_bytes.set_max(bytes);
+    }
+
+    /// The same for a step that can let them go, which it must if this is false.
+    pub(crate) fn try_hold(&mut self, bytes: usize) -> bool {
+        self.peak_bytes.set_max(bytes);
+        self.reservation.try_resize(bytes).is_ok()
+    }
+
     pub(crate) async fn next(&mut self) -> Result<Option<RecordBatch>> {
         Ok(self.input.try_next().await?)
     }
@@ -67,7 +87,7 @@ impl Port {
     pub(crate) async fn emit(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
         let batch = RecordBatch::try_new(Arc::clone(&self.schema), columns)?;
         self.output.send(Ok(batch)).await.map_err(|_| Error::failed("the query was dropped"))?;
-        // The work between batches is long, so give cancellation and other queries their turn.
+        // The work between batches is long, so let cancellation and other queries run.
         tokio::task::yield_now().await;
         Ok(())
     }
@@ -81,7 +101,8 @@ impl Port {
 /// [`Step`] as an object.
 trait AnyStep: Any + Send + Sync {
     fn name(&self) -> &'static str;
-    fn needs(&self) -> (bool, &'static [&'static str]);
+    fn is_one_task(&self) -> bool;
+    fn input_order(&self) -> &'static [&'static str];
     fn layout(&self, input: &SchemaRef) -> (SchemaRef, Vec<String>);
     fn details(&self) -> String;
     fn to_json(&self) -> Result<String>;
@@ -93,8 +114,12 @@ impl<S: Step> AnyStep for S {
         S::NAME
     }
 
-    fn needs(&self) -> (bool, &'static [&'static str]) {
-        (S::ONE_TASK, S::INPUT_ORDER)
+    fn is_one_task(&self) -> bool {
+        S::ONE_TASK
+    }
+
+    fn input_order(&self) -> &'static [&'static str] {
+        S::INPUT_ORDER
     }
 
     fn layout(&self, input: &SchemaRef) -> (SchemaRef, Vec<String>) {
@@ -120,6 +145,7 @@ pub(crate) struct StepExec {
     input: Arc<dyn ExecutionPlan>,
     input_order: Option<OrderingRequirements>,
     properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
 }
 
 impl StepExec {
@@ -136,8 +162,14 @@ impl StepExec {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        let input_order = ascending(&input.schema(), step.needs().1)?.map(Into::into);
-        Ok(Arc::new(Self { step, input, input_order, properties: Arc::new(properties) }))
+        let input_order = ascending(&input.schema(), step.input_order())?.map(Into::into);
+        Ok(Arc::new(Self {
+            step,
+            input,
+            input_order,
+            properties: Arc::new(properties),
+            metrics: Default::default(),
+        }))
     }
 
     /// The step and its input, if `plan` runs a step of this type.
@@ -173,8 +205,7 @@ impl ExecutionPlan for StepExec {
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        let (one_task, _) = self.step.needs();
-        InputDistributionRequirements::new(vec![match one_task {
+        InputDistributionRequirements::new(vec![match self.step.is_one_task() {
             true => Distribution::SinglePartition,
             false => Distribution::UnspecifiedDistribution,
         }])
@@ -206,15 +237,40 @@ impl ExecutionPlan for StepExec {
         Self::over(Arc::clone(&self.step), only(&children)?)
     }
 
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
-        let (output, batches) = mpsc::channel(0);
-        let (step, runtime) = (Arc::clone(&self.step), context.runtime_env());
-        let mut port =
-            Port { input: self.input.execute(partition, context)?, output, schema: self.schema(), runtime };
+        let ((output, batches), step) = (mpsc::channel(0), Arc::clone(&self.step));
+        let (baseline, in_input) = (BaselineMetrics::new(&self.metrics, partition), Time::new());
+        let (mut input, input_clock) =
+            (self.input.execute(partition, Arc::clone(&context))?, in_input.clone());
+        let input = stream::poll_fn(move |waker| {
+            let _timer = input_clock.timer();
+            input.poll_next_unpin(waker)
+        });
+        let mut port = Port {
+            input: input.boxed(),
+            output,
+            schema: self.schema(),
+            runtime: context.runtime_env(),
+            reservation: MemoryConsumer::new(format!("{}[{partition}]", step.name()))
+                .register(context.memory_pool()),
+            peak_bytes: MetricBuilder::new(&self.metrics).gauge("peak_mem_used", partition),
+        };
         // The step is polled by whoever reads its output, so it needs no task of its own.
         let failure = async move { step.start(&mut port).await.err().map(|error| Err(error.into())) };
-        let failure = failure.into_stream().filter_map(std::future::ready);
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), futures::stream::select(batches, failure))))
+        let mut output =
+            stream::select(batches, failure.into_stream().filter_map(std::future::ready)).boxed();
+        let measured = stream::poll_fn(move |waker| {
+            let (start, before) = (Instant::now(), in_input.value());
+            let poll = output.poll_next_unpin(waker);
+            let of_input = Duration::from_nanos((in_input.value() - before) as u64);
+            baseline.elapsed_compute().add_duration(start.elapsed().saturating_sub(of_input));
+            baseline.record_poll(poll)
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), measured)))
     }
 }
 

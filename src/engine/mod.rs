@@ -13,27 +13,46 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use cluster::{Client, distribute};
+pub(crate) use cluster::{Listen, Restartable, run_executor, run_scheduler};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::SessionConfig;
 use futures::StreamExt;
-
-use crate::error::Result;
-use crate::notes::Notes;
-use crate::storage::Location;
-use cluster::{Client, distribute};
-pub(crate) use cluster::{Listen, MAX_ATTEMPTS, Restartable, run_executor, run_scheduler};
 pub(crate) use options::{EngineOptions, Extensions, TlsFiles};
 pub(crate) use scans::unless_files_change;
 pub(crate) use scratch::Scratch;
 use workers::Workers;
 
+use crate::error::Result;
+use crate::notes::Notes;
+use crate::storage::Location;
+
 /// How long an exiting process waits for its clean-up.
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
-/// With this much memory a thread, scoring can afford more sorts than there are threads.
+/// With this much memory a thread, it can afford several sorts.
 const AMPLE_BYTES: usize = 2 << 30;
+
+/// What each partition of some work keeps in memory.
+#[derive(Clone, Copy)]
+pub(crate) enum Keeps {
+    Little,
+    Sort,
+}
+
+impl Keeps {
+    /// Cores differ in speed, and with several partitions each a quick one takes over from a slow one. On a
+    /// cluster a task costs too much for that.
+    fn partitions_a_thread(self, is_cluster: bool, bytes_a_thread: usize) -> usize {
+        match self {
+            Self::Little if !is_cluster => 8,
+            Self::Sort if !is_cluster && bytes_a_thread >= AMPLE_BYTES => 4,
+            _ => 1,
+        }
+    }
+}
 
 /// The place where plans run. Clones share threads, memory pool and connections.
 #[derive(Clone)]
@@ -44,7 +63,6 @@ struct Shared {
     workers: Workers,
     threads: usize,
     memory_limit: usize,
-    lanes_a_partition: usize,
     cluster: Option<Arc<Client>>,
     cleaning: Arc<scratch::Cleaning>,
 }
@@ -58,9 +76,8 @@ impl Engine {
             None => None,
         };
         let config = if cluster.is_some() { session::cluster_config() } else { session::config() };
-        let lanes_a_partition =
-            if cluster.is_none() && memory_limit / threads >= AMPLE_BYTES { 4 } else { 1 };
-        let runtime = session::runtime(memory_limit, threads * lanes_a_partition).build_arc()?;
+        let sorts = threads * Keeps::Sort.partitions_a_thread(cluster.is_some(), memory_limit / threads);
+        let runtime = session::runtime(memory_limit, sorts).build_arc()?;
         let template =
             session::state(config.with_target_partitions(threads), runtime, &extensions, memory_limit)?;
         let workers = Workers::start(threads)?;
@@ -69,7 +86,6 @@ impl Engine {
             workers,
             threads,
             memory_limit,
-            lanes_a_partition,
             cluster,
             cleaning: Arc::default(),
         })))
@@ -84,9 +100,9 @@ impl Engine {
         }
     }
 
-    /// How many sorted streams a partition may be cut into, so that a quick core can take over from a slow one.
-    pub(crate) fn lanes_a_partition(&self) -> usize {
-        self.0.lanes_a_partition
+    /// How many partitions to make of some work for each task that can run at once.
+    pub(crate) fn partitions_a_thread(&self, keeps: Keeps) -> usize {
+        keeps.partitions_a_thread(self.is_cluster(), self.0.memory_limit / self.0.threads)
     }
 
     /// A new session with our functions and an empty catalogue of its own.
@@ -144,6 +160,17 @@ impl Engine {
         };
         output.spawn_on(Notes::current().gather(work), self.0.workers.handle());
         Ok(output.build())
+    }
+
+    /// Does `work`, whose plans are [`Restartable`], again each time that a cluster loses one of them.
+    pub(crate) async fn until_not_lost<T, F: Future<Output = Result<T>>>(
+        &self,
+        work: impl Fn() -> F,
+    ) -> Result<T> {
+        match &self.0.cluster {
+            Some(cluster) => cluster.until_not_lost(work).await,
+            None => work().await,
+        }
     }
 
     /// A folder for intermediate files: a private temporary one, or on a cluster one below `near`.

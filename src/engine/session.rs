@@ -38,7 +38,7 @@ pub(super) fn cluster_config() -> SessionConfig {
 pub(super) fn runtime(memory_limit: usize, tasks: usize) -> RuntimeEnvBuilder {
     RuntimeEnvBuilder::new()
         .with_memory_pool(Arc::new(Pool::new(memory_limit / 2, tasks)))
-        // A merge reserves about 4 MiB for each spill file, and should keep to its task's share.
+        // A merge reserves about 4 MiB for each spill file, and should keep to its task's part.
         .with_max_spill_merge_fan_in((memory_limit / 2 / tasks / (4 << 20)).clamp(4, 128))
         .with_max_temp_directory_size(u64::MAX)
         .with_object_store_registry(Arc::new(Stores::default()))

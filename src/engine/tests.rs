@@ -1,4 +1,5 @@
 use datafusion::arrow::util::pretty::pretty_format_batches;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::prelude::SessionContext;
 use datafusion_proto::physical_plan::DefaultPhysicalExtensionCodec;
 use futures::TryStreamExt;
@@ -6,9 +7,13 @@ use futures::TryStreamExt;
 use super::*;
 
 async fn embedded() -> Engine {
+    start(EngineOptions { threads: Some(2), ..Default::default() }).await
+}
+
+async fn start(options: EngineOptions) -> Engine {
     let extensions =
         Extensions { functions: |_, _| Ok(()), codec: Arc::new(DefaultPhysicalExtensionCodec {}) };
-    Engine::start(EngineOptions { threads: Some(2), ..Default::default() }, extensions).await.unwrap()
+    Engine::start(options, extensions).await.unwrap()
 }
 
 #[tokio::test]
@@ -52,4 +57,21 @@ async fn pruning_takes_abandoned_scratch_only() {
     }
     assert!(engine.prune_scratch(&near).await.unwrap() >= 1);
     assert_eq!(files.map(|file| file.local_path().unwrap().exists()), [true, false, true]);
+}
+
+#[tokio::test]
+async fn two_engines_keep_their_own_threads_and_memory() {
+    let mut engines = Vec::new();
+    for (threads, bytes) in [(1, 1 << 28), (3, 1 << 30)] {
+        let options =
+            EngineOptions { threads: Some(threads), memory_limit: Some(bytes), ..Default::default() };
+        engines.push((start(options).await, threads, bytes));
+    }
+    for (engine, threads, bytes) in engines {
+        let on_a_worker = engine.0.workers.handle().spawn(async { dgp_math::internal::threads() });
+        assert_eq!(on_a_worker.await.unwrap(), threads);
+        assert!(
+            matches!(engine.runtime().memory_pool.memory_limit(), MemoryLimit::Finite(pool) if pool == bytes / 2)
+        );
+    }
 }

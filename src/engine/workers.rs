@@ -1,5 +1,6 @@
 //! Threads for plans, apart from those that answer signals and the network.
 
+use dgp_math::internal::limit_threads;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use crate::error::{Error, Result};
@@ -16,13 +17,19 @@ pub(super) struct Workers {
 
 impl Workers {
     pub(super) fn start(threads: usize) -> Result<Self> {
-        Self::build(Builder::new_multi_thread().enable_all(), threads)
+        Self::build(
+            Builder::new_multi_thread().enable_all().on_thread_start(move || limit_threads(threads)),
+            threads,
+        )
     }
 
     /// One thread for an executor's task, which logs into `notes`. Connections live on the background runtime,
-    /// so it needs no I/O driver, nor that driver's file descriptors.
-    pub(super) fn for_task(notes: Notes) -> Result<Self> {
-        let listen = move || notes.clone().gather_thread();
+    /// so it needs no I/O driver, nor that driver's file descriptors. A large expert may use all the executor's `threads`.
+    pub(super) fn for_task(notes: Notes, threads: usize) -> Result<Self> {
+        let listen = move || {
+            limit_threads(threads);
+            notes.clone().gather_thread();
+        };
         Self::build(Builder::new_multi_thread().enable_time().on_thread_start(listen), 1)
     }
 

@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, Int64Array};
 use datafusion::arrow::datatypes::{DataType, Int64Type, SchemaRef};
-use datafusion::functions_aggregate::{count::count_udaf, sum::sum_udaf};
+use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::ident;
 use serde::{Deserialize, Serialize};
 
 use super::matching::digest;
 use super::numbers::{Kind, read_text};
-use super::profile::with_target;
+use super::training_table::{TARGET, with_target};
 use super::{Encoding, Target};
 use crate::Result;
 use crate::dataflow::{BatchFiles, Call, Port, Runner, Step, findings_schema, schema_of};
@@ -47,15 +48,15 @@ impl Frequent {
         }
     }
 
-    pub(super) fn encoding(&self, all_rows: u64, literal: bool) -> Encoding {
+    pub(super) fn encoding(&self, all_rows: u64, missing_words: Vec<String>) -> Encoding {
         let many = self.values.len() > MOST_INDICATORS;
-        let share = |rows: i64| rows as f64 / all_rows as f64;
+        let fraction = |rows: i64| rows as f64 / all_rows as f64;
         let mean = |rows: i64, sum: i64| sum as f64 * TARGET_UNIT / (rows + PRIOR_ROWS) as f64;
         let indicators = self.values.iter().take(if many { INDICATORS_OF_MANY } else { MOST_INDICATORS });
         let averaged = self.values.iter().filter(|(rows, ..)| many && 2 * rows >= PRIOR_ROWS);
         let of_means = averaged
             .clone()
-            .map(|&(rows, _, sum)| share(rows) * mean(rows, sum).powi(2))
+            .map(|&(rows, _, sum)| fraction(rows) * mean(rows, sum).powi(2))
             .reduce(|a, b| a + b);
         let unused = self.values.iter().skip(indicators.len()).filter(|(rows, ..)| 2 * rows < PRIOR_ROWS);
         let mut rare: Vec<_> = unused.map(|(_, value, _)| digest(value)).collect();
@@ -63,10 +64,10 @@ impl Frequent {
         Encoding::Category {
             distinct: self.distinct,
             rare,
-            literal,
+            missing_words,
             variances: indicators
                 .clone()
-                .map(|&(rows, ..)| share(rows) * (1.0 - share(rows)))
+                .map(|&(rows, ..)| fraction(rows) * (1.0 - fraction(rows)))
                 .chain(of_means)
                 .collect(),
             indicators: indicators.map(|(_, value, _)| value.clone()).collect(),
@@ -121,7 +122,7 @@ impl Step for ListCategories {
     async fn run(&self, port: &mut Port) -> Result<()> {
         while let Some(batch) = port.next().await? {
             let batch = with_target(&batch)?;
-            let targets = self.target.standardised(batch.column(0))?.into_iter();
+            let targets = self.target.transformed(batch.column(TARGET))?.into_iter();
             let targets =
                 Arc::new(targets.map(|y| Some((y? / TARGET_UNIT).round() as i64)).collect::<Int64Array>());
             for &column in &self.columns {
@@ -148,16 +149,18 @@ impl Step for TopCategories {
     async fn run(&self, port: &mut Port) -> Result<()> {
         let mut all = BTreeMap::<i64, Frequent>::new();
         while let Some(batch) = port.next().await? {
-            let integer = |column: usize, row| batch.column(column).as_primitive::<Int64Type>().value(row);
-            for (row, value) in batch.column(1).as_string::<i32>().iter().enumerate() {
+            let integer = |name: &str, row| batch[name].as_primitive::<Int64Type>().value(row);
+            for (row, value) in batch["value"].as_string::<i32>().iter().enumerate() {
                 let Some(value) = value else { continue };
-                let frequent = all.entry(integer(0, row)).or_default();
+                let frequent = all.entry(integer("column", row)).or_default();
                 frequent.distinct += 1;
-                frequent.values.push((integer(2, row), value.to_string(), integer(3, row)));
+                frequent.values.push((integer("rows", row), value.to_string(), integer("sum", row)));
                 if frequent.values.len() >= 4 * MOST_MEANS {
                     frequent.trim();
                 }
             }
+            let values = all.values().flat_map(|frequent| &frequent.values);
+            port.hold(values.map(|value| size_of_val(value) + value.1.len()).sum());
         }
         for (column, mut frequent) in all {
             frequent.trim();

@@ -3,7 +3,7 @@
 use datafusion::arrow::datatypes::Field;
 use serde::{Deserialize, Serialize};
 
-use crate::files::{Mark, TimeSort, quoted};
+use crate::files::{Annotation, TimeSort, quoted};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -16,7 +16,7 @@ pub(crate) enum Convention {
 
 impl Convention {
     pub(crate) fn of(field: &Field) -> Self {
-        match (TimeSort::of(field), Mark::Unit.value(field)) {
+        match (TimeSort::of(field), Annotation::Unit.value(field)) {
             (Some(sort), _) => Self::Time(sort),
             (None, Some(unit)) => Self::Unit(unit.into()),
             (None, None) => Self::Plain,

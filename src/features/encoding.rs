@@ -11,69 +11,10 @@ use serde::{Deserialize, Serialize};
 use super::Convention;
 use super::matching::{Categories, Match};
 use super::numbers::{self, Kind, Wide};
+use super::scale::Scale;
+use super::target::Target;
 use crate::Result;
-use crate::files::Mark;
-
-/// Standardised values are kept within this, far past the reach of any kernel, so squares stay finite.
-const FARTHEST: f64 = 1e12;
-
-/// Standardisation. Values are measured from the smallest seen, which keeps the digits of numbers
-/// that are large but close together.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Scale {
-    pub(super) minimum: Wide,
-    pub(super) range: f64,
-    /// The mean, less the minimum.
-    pub(super) centre: f64,
-    pub(super) spread: f64,
-}
-
-impl Scale {
-    fn standardise(&self, value: Wide) -> f64 {
-        ((value.minus(self.minimum) - self.centre) / self.spread).clamp(-FARTHEST, FARTHEST)
-    }
-
-    pub(crate) fn minimum(&self) -> f64 {
-        self.minimum.0
-    }
-
-    pub(crate) fn maximum(&self) -> f64 {
-        self.minimum.0 + self.range
-    }
-
-    pub(crate) fn mean(&self) -> f64 {
-        self.minimum.0 + self.centre
-    }
-
-    /// The standard deviation; for a constant, its magnitude or 1.
-    pub(crate) fn spread(&self) -> f64 {
-        self.spread
-    }
-}
-
-/// The column to predict.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Target {
-    pub(crate) name: String,
-    pub(crate) scale: Scale,
-}
-
-impl Target {
-    /// The targets in their own units; `None` where missing or not finite.
-    pub(crate) fn values(&self, column: &ArrayRef) -> Result<Vec<Option<f64>>> {
-        Ok(numbers::read(column, &self.name, Kind::Number)?.into_iter().map(|value| Some(value?.0)).collect())
-    }
-
-    /// Rounded to multiples of 2⁻³², so that a change of units gives the very same numbers.
-    pub(crate) fn standardised(&self, column: &ArrayRef) -> Result<Vec<Option<f64>>> {
-        const GRID: f64 = (1u64 << 32) as f64;
-        let round = |value: Wide| (self.scale.standardise(value) * GRID).round() / GRID + 0.0;
-        Ok(numbers::read(column, &self.name, Kind::Number)?
-            .into_iter()
-            .map(|value| value.map(round))
-            .collect())
-    }
-}
+use crate::files::{Annotation, missing_words};
 
 /// A column that the model predicts from.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -101,11 +42,9 @@ pub(crate) enum Encoding {
         /// Of each of those inputs over the training rows.
         variances: Vec<f64>,
         /// The sorted digests of values that training saw, but that have no input.
-        #[serde(default)]
         rare: Vec<u32>,
-        /// Whether `NA`, `None` and the like are ordinary text. In format 1 they never are.
-        #[serde(default)]
-        literal: bool,
+        /// Words such as `NA` that stand for no value, in any case, unless they are categories.
+        missing_words: Vec<String>,
     },
 }
 
@@ -189,9 +128,11 @@ impl Feature {
     }
 
     pub(super) fn categories(&self) -> Option<Categories<'_>> {
-        let Encoding::Category { indicators, means, rare, literal, .. } = &self.encoding else { return None };
+        let Encoding::Category { indicators, means, rare, missing_words, .. } = &self.encoding else {
+            return None;
+        };
         let known = indicators.iter().filter(|known| !means.contains_key(*known)).chain(means.keys());
-        Some(Categories { known: known.map(String::as_str).collect(), rare, literal: *literal })
+        Some(Categories { known: known.map(String::as_str).collect(), rare, missing_words })
     }
 
     fn matches(&self, column: &ArrayRef) -> Result<Vec<Match<'_>>> {
@@ -200,8 +141,10 @@ impl Feature {
 
     /// Prepares to read this column, in which words such as `NA` may stand for no value.
     pub(crate) fn adapt_to(&mut self, field: &Field) {
-        if let Encoding::Category { literal, .. } = &mut self.encoding {
-            *literal &= !Mark::MissingWords.is_on(field);
+        if let Encoding::Category { missing_words: words, .. } = &mut self.encoding
+            && Annotation::MissingWords.is_on(field)
+        {
+            words.extend(missing_words());
         }
     }
 

@@ -7,7 +7,7 @@ use twox_hash::XxHash3_64;
 
 use super::numbers::as_text;
 use crate::Result;
-use crate::files::{boolean, category, spells_missing, spelt_time, usual_spelling_of_number};
+use crate::files::{boolean, category, spelt_time, usual_spelling_of_number};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Match<'a> {
@@ -42,8 +42,7 @@ pub(super) struct Categories<'a> {
     pub(super) known: Vec<&'a str>,
     /// Sorted digests.
     pub(super) rare: &'a [u32],
-    /// Whether `NA` and the like are ordinary text.
-    pub(super) literal: bool,
+    pub(super) missing_words: &'a [String],
 }
 
 impl<'a> Categories<'a> {
@@ -66,7 +65,7 @@ impl<'a> Categories<'a> {
         if let Some(known) = keys[0].contains_key(unescaped(&value)).then(exact).flatten() {
             return Match::Known(known);
         }
-        if !self.literal && spells_missing(cell.trim()) {
+        if self.missing_words.iter().any(|word| word.eq_ignore_ascii_case(cell.trim())) {
             return Match::Missing;
         }
         if self.rare.binary_search(&digest(&value)).is_ok() {
@@ -103,7 +102,8 @@ mod tests {
     fn a_value_matches_the_one_category_that_it_is_like() {
         let known = "06|1.5|True|New York|-ve|'@home|ab|AB|2015-01|7|07|12345678901234567890|None";
         let rare = [digest("NEW YORK")];
-        let mut categories = Categories { known: known.split('|').collect(), rare: &rare, literal: true };
+        let mut categories =
+            Categories { known: known.split('|').collect(), rare: &rare, missing_words: &[] };
         for (cell, expected) in [
             ("6", Known("06")),
             ("6.0", Known("06")),
@@ -126,7 +126,8 @@ mod tests {
         ] {
             assert_eq!(find(&categories, cell), expected, "{cell}");
         }
-        categories.literal = false;
+        let words = crate::files::missing_words();
+        categories.missing_words = &words;
         assert_eq!([find(&categories, "NA"), find(&categories, "None")], [Missing, Known("None")]);
     }
 }

@@ -9,7 +9,7 @@ use datafusion::arrow::datatypes::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::files::{Mark, TimeSort, category, quoted, spells_missing, spelt_time};
+use crate::files::{Annotation, TimeSort, category, quoted, spells_missing, spelt_time};
 use crate::{Error, Result};
 
 /// What a column's type allows.
@@ -118,6 +118,11 @@ pub(super) fn read(column: &ArrayRef, name: &str, expected: Kind) -> Result<Vec<
     })
 }
 
+/// A column of numbers as floats; `None` where missing or not finite.
+pub(crate) fn finite_values(column: &ArrayRef, name: &str) -> Result<Vec<Option<f64>>> {
+    Ok(read(column, name, Kind::Number)?.into_iter().map(|value| Some(value?.0)).collect())
+}
+
 /// Each number or time as bytes that depend on its value alone. None for a column of anything else.
 pub(crate) fn exact_values(column: &ArrayRef, field: &Field) -> Result<Option<Vec<Option<[u8; 16]>>>> {
     let Some(kind) = Kind::of_field(field).filter(|kind| *kind != Kind::Text) else { return Ok(None) };
@@ -156,7 +161,7 @@ fn decimal(digits: i128, scale: i8) -> Wide {
 
 /// A training column's values as categories: trimmed, and NULL where they are empty or stand for no value.
 pub(super) fn read_text(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
-    let (cells, has_missing_words) = (as_text(column, field.name())?, Mark::MissingWords.is_on(field));
+    let (cells, has_missing_words) = (as_text(column, field.name())?, Annotation::MissingWords.is_on(field));
     let cells = cells.as_string::<i32>().iter();
     let cells = cells.map(|cell| cell.filter(|text| !(has_missing_words && spells_missing(text.trim()))));
     Ok(Arc::new(cells.map(|cell| category(cell?)).collect::<StringArray>()))

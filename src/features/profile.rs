@@ -3,30 +3,29 @@
 //! Ranges come first; moments are then exact sums of values scaled to that range. Neither depends on
 //! the order of the rows.
 
-use datafusion::arrow::array::{Array, BooleanArray, RecordBatch};
-use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::array::{Array, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use dgp_math::internal::Sums;
 use serde::{Deserialize, Serialize};
 
 use super::categories::learn_categories;
-use super::encoding::Scale;
 use super::numbers::{self, Kind, Wide};
-use super::{Convention, Encoder, Encoding, Feature, Target};
+use super::scale::Scale;
+use super::training_table::{TARGET, with_target};
+use super::{Convention, Encoder, Encoding, Feature, Target, Transform};
 use crate::dataflow::{BatchFiles, Port, Runner, Step, findings_schema};
-use crate::files::Mark;
+use crate::files::{Annotation, missing_words};
 use crate::{Error, Result};
 
 /// The most inputs that the features may expand to.
 const MOST_DIMENSIONS: usize = 4096;
 
 /// What the training table holds.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Serialize)]
 pub(crate) struct Profile {
     pub(crate) rows: u64,
     /// Rows without a finite target.
     pub(crate) skipped_rows: u64,
-    #[serde(flatten)]
     pub(crate) encoder: Encoder,
     /// Columns that are no features, each with the reason.
     pub(crate) left_out: Vec<(String, String)>,
@@ -42,24 +41,25 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
     {
         ranges.merge(found);
     }
-    let (rows, skipped_rows) = (ranges.columns[0].present, ranges.skipped);
+    let (rows, skipped_rows) = (ranges.columns[TARGET].present, ranges.skipped);
     match (rows, skipped_rows) {
         (0, 0) => return Err(Error::input("the table is empty: there are no rows to train on")),
         (0, _) => {
             return Err(Error::input(format!(
                 "the target `{}` is NULL or not finite in every row",
-                names[0]
+                names[TARGET]
             )));
         }
         (_, 0) => {}
         _ => log::warn!(
             "skipped {skipped_rows} of {} rows, whose target `{}` is NULL or not finite",
             rows + skipped_rows,
-            names[0]
+            names[TARGET]
         ),
     }
     let scales = scales(runner, table, &kinds, &ranges).await?;
-    let target = Target { name: names[0].clone(), scale: scales[0].clone() };
+    let target =
+        Target { name: names[TARGET].clone(), transform: Transform::Standardise(scales[TARGET].clone()) };
     let mut categories = learn_categories(runner, table, &target, &kinds).await?;
 
     let (mut features, mut left_out) = (Vec::new(), Vec::new());
@@ -69,7 +69,8 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
         let (encoding, distinct) = match (kinds[column], categories.remove(&column)) {
             (_, Some(found)) => {
                 found.warn_of_lookalikes(&name);
-                (found.encoding(rows, !Mark::MissingWords.is_on(field)), found.distinct)
+                let words = if Annotation::MissingWords.is_on(field) { missing_words() } else { Vec::new() };
+                (found.encoding(rows, words), found.distinct)
             }
             (kind, None) => {
                 let distinct = if scale.range > 0.0 { 2 } else { 1 };
@@ -134,15 +135,6 @@ async fn scales(runner: &Runner, table: &BatchFiles, kinds: &[Kind], ranges: &Ra
         Scale { minimum, range, centre: range * mean, spread: if spread > 0.0 { spread } else { fallback } }
     };
     Ok(spans.into_iter().zip(&ranges.columns).zip(totals.chunks(2)).map(scale).collect())
-}
-
-/// The rows that have a finite target.
-pub(crate) fn with_target(batch: &RecordBatch) -> Result<RecordBatch> {
-    let targets = numbers::read(batch.column(0), batch.schema().field(0).name(), Kind::Number)?;
-    Ok(filter_record_batch(
-        batch,
-        &BooleanArray::from(targets.iter().map(Option::is_some).collect::<Vec<_>>()),
-    )?)
 }
 
 fn present_values(batch: &RecordBatch, column: usize, kind: Kind) -> Result<impl Iterator<Item = Wide>> {
@@ -223,7 +215,7 @@ impl Step for MeasureRanges {
     }
 }
 
-/// Reports each column's sum and sum of squares, as shares of its range.
+/// Reports each column's sum and sum of squares, as fractions of its range.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct MeasureMoments {
     kinds: Vec<Kind>,

@@ -11,16 +11,14 @@ use datafusion::parquet::errors::ParquetError;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::StreamExt;
 
-use super::source::SourceFile;
+use super::source_file::SourceFile;
+use crate::error::Condition;
 use crate::storage::Location;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
 /// If the error comes from decoding Parquet, reads the inputs again to name the damaged one.
 pub(crate) async fn name_damaged_input(error: Error, inputs: &[SourceFile], runtime: &RuntimeEnv) -> Error {
-    // On a cluster only the text of an error arrives.
-    let message = error.to_string();
-    let is_about_parquet = ["Parquet error", "Parquet argument error", "ParquetError", "External: ", "EOF: "];
-    if error.kind() == ErrorKind::Failed && is_about_parquet.iter().any(|words| message.contains(words)) {
+    if error.condition() == Some(Condition::BadParquet) {
         for file in inputs {
             if let Some(damage) = first_damage(file, runtime).await {
                 return Error::input(format!(

@@ -1,4 +1,6 @@
 //! Hive partitions: folders named `column=value`.
+//!
+//! DataFusion gives every partition column that it finds the type text, and reads Hive's NULL as a word.
 
 use std::collections::HashMap;
 use std::fmt::Write;
@@ -8,12 +10,13 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, TimeUnit};
 use datafusion::common::ScalarValue;
 use datafusion::common::cast::as_string_array;
+use percent_encoding::percent_decode_str;
 
+use super::annotations::{Annotation, TimeSort};
 use super::cells::spelt_time;
-use super::marks::{Mark, TimeSort};
 use super::names::quoted;
 use super::options::{ColumnHints, ReadOptions, Role, is_among};
-use super::source::SourceFile;
+use super::source_file::SourceFile;
 use crate::storage::Location;
 use crate::{Error, Result};
 
@@ -75,7 +78,7 @@ impl Partitions {
                 .map_err(|error| error.context(format!("the partition {}", quoted(key))))?;
             let mut field = Field::new(key, column.data_type().clone(), true);
             if let Some(sort) = spelt.filter(|_| column.data_type().is_string()) {
-                Mark::SpeltTime.put(&mut field, sort.name());
+                Annotation::SpeltTime.put(&mut field, sort.name());
             }
             partitions.fields.push(field.into());
             for (file, values) in partitions.values.iter_mut().enumerate() {
@@ -177,14 +180,5 @@ fn escape(text: &str, escape_first: bool) -> String {
 }
 
 fn unescape(text: &str) -> String {
-    let mut pieces = text.split('%');
-    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
-    for piece in pieces {
-        let code = piece.get(..2).filter(|code| !code.starts_with('+'));
-        match code.and_then(|code| u8::from_str_radix(code, 16).ok()) {
-            Some(byte) => bytes.extend([&[byte], &piece.as_bytes()[2..]].concat()),
-            None => bytes.extend([b"%", piece.as_bytes()].concat()),
-        }
-    }
-    String::from_utf8(bytes).unwrap_or_else(|_| text.into())
+    percent_decode_str(text).decode_utf8().map_or_else(|_| text.into(), String::from)
 }

@@ -1,4 +1,7 @@
 //! Which files a path, folder or glob stands for.
+//!
+//! DataFusion's listing will not do: it expands globs only on a local disk, takes `[` in a real name for one,
+//! reads hidden files and the dead files of a Delta table, and lists again at each scan.
 
 use datafusion::execution::runtime_env::RuntimeEnv;
 use glob::{MatchOptions, Pattern};

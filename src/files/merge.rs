@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::logical_expr::type_coercion::binary::{binary_numeric_coercion, type_union_coercion};
 
-use super::marks::Mark;
+use super::annotations::Annotation;
 use super::names::quoted;
 use super::options::{ColumnHints, Role};
 use crate::storage::Location;
@@ -19,7 +19,7 @@ pub(super) struct Columns {
 }
 
 struct Column {
-    /// With the marks that the first file gave it.
+    /// With the annotations that the first file gave it.
     field: Field,
     /// The file that gave it its type.
     origin: Location,
@@ -46,8 +46,8 @@ impl Columns {
             let index = *self.indices.entry(name.clone()).or_insert(self.columns.len());
             let Some(column) = self.columns.get_mut(index) else {
                 let mut own = Field::new(name, found.clone(), true);
-                for mark in Mark::ALL {
-                    mark.value(field).into_iter().for_each(|value| mark.put(&mut own, value));
+                for annotation in Annotation::ALL {
+                    annotation.value(field).into_iter().for_each(|value| annotation.put(&mut own, value));
                 }
                 self.columns.push(Column { field: own, origin: file.clone(), file_count: 1 });
                 continue;

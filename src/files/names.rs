@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use datafusion::arrow::datatypes::Field;
 
-use super::marks::{Mark, TimeSort};
+use super::annotations::{Annotation, TimeSort};
 
 /// The name of a first column whose header is empty, as pandas and R write their row labels.
 pub(super) const ROW_LABEL: &str = "row_label";
@@ -22,7 +22,7 @@ pub(crate) fn names_row_labels(column: &str) -> bool {
 
 /// Whether the column is a data frame's index that says nothing about the rows, as dates would.
 pub(crate) fn is_row_label(field: &Field) -> bool {
-    (names_row_labels(field.name()) || Mark::RowLabel.is_on(field)) && TimeSort::of(field).is_none()
+    (names_row_labels(field.name()) || Annotation::RowLabel.is_on(field)) && TimeSort::of(field).is_none()
 }
 
 /// Renames the second `x` to `x_2`, and so on. Returns a sentence about the first such change.

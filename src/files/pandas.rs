@@ -8,7 +8,7 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Date32Type, Field, Int64Type, Schema, SchemaRef, TimeUnit};
 use serde_json::Value;
 
-use super::marks::{Mark, TimeSort};
+use super::annotations::{Annotation, TimeSort};
 use super::names::quoted;
 use super::options::{ColumnHints, is_among};
 use crate::{Error, Result};
@@ -44,12 +44,12 @@ impl Frame {
             let (mut field, name) = (field.as_ref().clone(), field.name());
             // These are fastparquet's names for an index that has none.
             if (name == "index" || name.starts_with("level_")) && indexes.iter().any(|index| index == name) {
-                Mark::RowLabel.put(&mut field, "true");
+                Annotation::RowLabel.put(&mut field, "true");
             }
             if let Some(period) = Period::of(&field).filter(|_| !is_among(name, &hints.untimed, &[])) {
                 field = Field::new(name, period.data_type(), true);
                 if let Some(sort) = TimeSort::of(&field) {
-                    Mark::SpeltTime.put(&mut field, sort.name());
+                    Annotation::SpeltTime.put(&mut field, sort.name());
                 }
                 periods.push((position, period));
             }
@@ -65,7 +65,7 @@ impl Frame {
             if by != 0 && (to - from + by - by.signum()) / by == i128::from(rows) {
                 let mut field = Field::new(name, DataType::Int64, true);
                 if name == "index" {
-                    Mark::RowLabel.put(&mut field, "true");
+                    Annotation::RowLabel.put(&mut field, "true");
                 }
                 fields.push(field);
                 range = Some((start, step));

@@ -1,39 +1,21 @@
 //! The files that make up one table, and opening them for queries.
 
-use std::fmt;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use object_store::{ObjectMeta, ObjectStoreExt};
-use serde::{Deserialize, Serialize};
 
 use super::format::FileFormat;
 use super::hive::Partitions;
 use super::listing::{self, Glob, Listing, file_name};
 use super::options::{ColumnHints, ReadOptions};
+use super::source_file::SourceFile;
 use super::table::ParquetTable;
-use super::{delta, parquet, standard_input, text};
+use super::{delta, parquet, text};
 use crate::Result;
 use crate::storage::Location;
-
-/// A file as it was when it was listed.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct SourceFile {
-    pub(crate) location: Location,
-    pub(crate) size: u64,
-    pub(crate) etag: Option<String>,
-}
-
-impl fmt::Display for SourceFile {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self.location.name() {
-            standard_input::NAME => f.write_str(standard_input::NAME),
-            _ => self.location.fmt(f),
-        }
-    }
-}
 
 /// One or more files of the same format.
 #[derive(Clone, Debug)]
@@ -86,7 +68,7 @@ impl Source {
         state: &SessionState,
         scratch: &Location,
     ) -> Result<Arc<dyn TableProvider>> {
-        let folder = scratch.join(&format!("table-{}", uuid::Uuid::new_v4().simple()));
+        let folder = scratch.join(&format!("text-{}", uuid::Uuid::new_v4().simple()));
         let is_typed = self.delta.is_some() || self.is_parquet(state.runtime_env()).await?;
         if is_typed && !options.null_values.is_empty() {
             log::warn!(

@@ -1,10 +1,10 @@
 //! A small file of a model, known by its name and a hash of its content.
 
-use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use dgp_udfs::internal::Cache;
 use serde::{Deserialize, Serialize};
 
 use crate::storage::Location;
@@ -30,9 +30,9 @@ pub(super) fn unreadable(file: &Location, error: Error) -> Error {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Blob {
-    name: String,
+    pub(super) name: String,
     xxh3: String,
 }
 
@@ -74,13 +74,13 @@ impl Blob {
 }
 
 /// The last few blobs of one kind that this process parsed. Blobs never change, so none goes stale.
-pub(crate) struct Memo<T>(Mutex<VecDeque<(Location, Blob, Arc<T>)>>);
+pub(crate) struct Memo<T>(LazyLock<Cache<(Location, Blob), T>>);
 
 impl<T> Memo<T> {
     const KEPT: usize = 8;
 
     pub(crate) const fn new() -> Self {
-        Self(Mutex::new(VecDeque::new()))
+        Self(LazyLock::new(|| Cache::new(Self::KEPT)))
     }
 
     pub(crate) async fn get(
@@ -89,14 +89,26 @@ impl<T> Memo<T> {
         blob: &Blob,
         load: impl Future<Output = Result<T>>,
     ) -> Result<Arc<T>> {
-        let entries = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((.., value)) = entries().iter().find(|entry| entry.0 == *folder && entry.1 == *blob) {
-            return Ok(Arc::clone(value));
+        let key = (folder.clone(), blob.clone());
+        if let Some(value) = self.0.get(&key) {
+            return Ok(value);
         }
         let value = Arc::new(load.await?);
-        let mut entries = entries();
-        entries.truncate(Self::KEPT - 1);
-        entries.push_front((folder.clone(), blob.clone(), Arc::clone(&value)));
+        self.0.insert(key, &value, 1);
         Ok(value)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cache_forgets_what_was_used_longest_ago() {
+        let cache = Cache::new(5);
+        for (key, weight) in [('a', 2), ('b', 2), ('a', 2), ('c', 3), ('d', 6)] {
+            cache.insert(key, &Arc::new(()), weight);
+        }
+        assert_eq!(['a', 'b', 'c', 'd'].map(|key| cache.get(&key).is_some()), [true, false, true, false]);
     }
 }

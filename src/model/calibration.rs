@@ -1,15 +1,15 @@
 //! Error bars measured on rows that the experts did not see (split conformal prediction).
 
-use dgp_math::internal::{Combined, normal_cdf};
+use dgp_math::internal::{Combined, fade, normal_cdf};
 use serde::{Deserialize, Serialize};
-
-use super::Metrics;
 
 /// Quantiles are kept at the normal scores −4, −3.9, …, 4.
 const SCORE_STEP: f64 = 0.1;
 const STEPS_A_SIDE: usize = 40;
 /// Measurements are blended with the GP's own error bars, which count as this many rows.
 const PRIOR_ROWS: f64 = 5.0;
+/// So high that the measured factor holds in full until nearly all the prior variance is left.
+const FADE_POWER: i32 = 32;
 
 /// The z whose normal probability is `p`.
 fn normal_quantile(p: f64) -> f64 {
@@ -33,12 +33,13 @@ impl Residual {
     }
 
     fn variance(&self, factor: f64) -> f64 {
-        self.prediction.calibrated_variance(factor, true)
+        let Combined { latent_variance, noise_variance, unexplained, .. } = self.prediction;
+        fade(factor, unexplained, FADE_POWER) * (latent_variance + noise_variance)
     }
 }
 
 /// An interval's ends, in standard deviations from the mean.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Interval {
     pub(crate) lower: f64,
     pub(crate) upper: f64,
@@ -54,9 +55,13 @@ impl Interval {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Calibration {
     /// Multiplies the variance.
-    pub(crate) variance_factor: f64,
-    /// Of the standardised residuals, at each normal score.
+    variance_factor: f64,
+    /// How late that factor fades, far from the data.
+    fade_power: i32,
+    /// Of the standardised residuals, at normal scores that lie evenly about 0.
     quantiles: Vec<f64>,
+    /// From one of those scores to the next.
+    quantile_step: f64,
     /// All but one in two hundred held-out rows had less of the prior variance unexplained.
     pub(crate) familiar_below: f64,
 }
@@ -77,39 +82,31 @@ impl Calibration {
             (count * quantile(&scores, normal) + PRIOR_ROWS * normal) / (count + PRIOR_ROWS)
         });
         let unexplained = sorted(&|row| row.prediction.unexplained);
-        let familiar_below = unexplained.get(rows.len() * 199 / 200).map_or(1.0, |share| share.min(0.999));
-        Self { variance_factor, quantiles: quantiles.collect(), familiar_below }
+        let familiar_below =
+            unexplained.get(rows.len() * 199 / 200).map_or(1.0, |fraction| fraction.min(0.999));
+        Self {
+            variance_factor,
+            fade_power: FADE_POWER,
+            quantiles: quantiles.collect(),
+            quantile_step: SCORE_STEP,
+            familiar_below,
+        }
     }
 
-    /// The interval that covers a share `level` of new rows, with equal tails. It always holds the mean.
+    /// What to multiply a prediction's variance by.
+    pub(super) fn factor(&self, prediction: &Combined) -> f64 {
+        fade(self.variance_factor, prediction.unexplained, self.fade_power)
+    }
+
+    /// The interval that covers a fraction `level` of new rows, with equal tails. It always holds the mean.
     pub(crate) fn interval(&self, level: f64) -> Interval {
+        let middle = (self.quantiles.len() / 2) as f64;
         let at = |normal: f64| {
-            let position = (normal / SCORE_STEP + STEPS_A_SIDE as f64).clamp(0.0, 2.0 * STEPS_A_SIDE as f64);
-            interpolate(&self.quantiles, position) + normal - (position - STEPS_A_SIDE as f64) * SCORE_STEP
+            let position = (normal / self.quantile_step + middle).clamp(0.0, 2.0 * middle);
+            interpolate(&self.quantiles, position) + normal - (position - middle) * self.quantile_step
         };
         let normal = Interval::normal(level);
         Interval { lower: at(normal.lower).min(0.0), upper: at(normal.upper).max(0.0) }
-    }
-
-    /// The metrics of the held-out rows, for a target whose standard deviation is `spread`.
-    pub(crate) fn metrics(&self, rows: &[Residual], spread: f64) -> Metrics {
-        let mean = |value: &dyn Fn(&Residual) -> f64| rows.iter().map(value).sum::<f64>() / rows.len() as f64;
-        let (squared_error, centre, interval) =
-            (mean(&|row| row.error().powi(2)), mean(&|row| row.target), self.interval(0.95));
-        let variance = mean(&|row| (row.target - centre).powi(2));
-        let score = |row: &Residual| row.error() / row.variance(self.variance_factor).sqrt();
-        Metrics {
-            rows: rows.len() as u64,
-            rmse: spread * squared_error.sqrt(),
-            mae: spread * mean(&|row| row.error().abs()),
-            r2: (variance > 0.0).then(|| 1.0 - squared_error / variance),
-            nlpd: spread.ln()
-                + 0.5
-                    * mean(&|row| {
-                        (std::f64::consts::TAU * row.variance(self.variance_factor)).ln() + score(row).powi(2)
-                    }),
-            coverage: mean(&|row| f64::from((interval.lower..=interval.upper).contains(&score(row)))),
-        }
     }
 }
 

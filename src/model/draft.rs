@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::journal::{self, Entry};
-use super::{Blob, Manifest, ModelStore};
+use super::{Blob, Manifest, ModelStore, StoredMethod};
 use crate::storage::{Lease, Location};
 use crate::{Error, Result};
 
@@ -86,8 +86,9 @@ impl Draft {
         let found = self.folder.list(runtime).await?;
         let found: HashSet<_> =
             found.into_iter().map(|object| self.folder.with_path(object.location)).collect();
-        let (experts, mut needed) = (&manifest.parts.experts, HashSet::new());
-        for blob in manifest.parts.shared.iter().chain([&written, &experts.index]) {
+        let (StoredMethod { experts, files, .. }, mut needed) =
+            (&manifest.specification.method, HashSet::new());
+        for blob in files.values().chain([&written, &experts.index]) {
             needed.insert(blob.location(&self.folder)?);
         }
         if needed.is_subset(&found) {

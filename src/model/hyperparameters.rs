@@ -6,22 +6,22 @@ use dgp_math::{Hyperparameters, Kernel};
 use serde::{Deserialize, Serialize};
 
 use crate::error::suggestion;
-use crate::features::{Encoding, Profile};
+use crate::features::{Encoder, Encoding, Profile};
 use crate::{Error, Result};
 
 /// In standardised units, one length scale an input.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Theta {
-    pub(crate) kernel: String,
+pub(crate) struct StoredKernel {
+    pub(crate) name: String,
     pub(crate) length_scales: Vec<f64>,
     pub(crate) signal_std: f64,
     pub(crate) noise_std: f64,
 }
 
-impl From<&Hyperparameters> for Theta {
+impl From<&Hyperparameters> for StoredKernel {
     fn from(theta: &Hyperparameters) -> Self {
         Self {
-            kernel: theta.kernel().name().to_string(),
+            name: theta.kernel().name().to_string(),
             length_scales: theta.length_scales().to_vec(),
             signal_std: theta.signal_std(),
             noise_std: theta.noise_std(),
@@ -29,28 +29,26 @@ impl From<&Hyperparameters> for Theta {
     }
 }
 
-impl Theta {
+impl StoredKernel {
     pub(crate) fn checked(&self) -> Result<Hyperparameters> {
         Ok(Hyperparameters::new(
-            self.kernel.parse()?,
+            self.name.parse()?,
             self.length_scales.clone(),
             self.signal_std,
             self.noise_std,
         )?)
     }
 
-    pub(crate) fn in_own_units(&self, profile: &Profile) -> OwnUnits {
-        let (scales, spread) = (
-            profile.encoder.dimensions().into_iter().zip(&self.length_scales),
-            profile.encoder.target.scale.spread(),
-        );
+    pub(crate) fn in_own_units(&self, encoder: &Encoder) -> OwnUnits {
+        let (scales, unit) =
+            (encoder.dimensions().into_iter().zip(&self.length_scales), encoder.target.transform.unit());
         OwnUnits {
-            kernel: Some(self.kernel.clone()),
+            kernel: Some(self.name.clone()),
             length_scales: scales
                 .map(|(dimension, scale)| (dimension.name, scale * dimension.unit))
                 .collect(),
-            signal_std: self.signal_std * spread,
-            noise_std: self.noise_std * spread,
+            signal_std: self.signal_std * unit,
+            noise_std: self.noise_std * unit,
         }
     }
 }
@@ -105,8 +103,8 @@ impl OwnUnits {
             let of_column = self.length_scales.get(&dimension.feature.name).filter(|_| dimension.is_value);
             self.length_scales.get(&dimension.name).or(of_column).map_or(1.0, |scale| scale / dimension.unit)
         });
-        let spread = profile.encoder.target.scale.spread();
-        Hyperparameters::new(kernel, scales.collect(), self.signal_std / spread, self.noise_std / spread)
+        let unit = profile.encoder.target.transform.unit();
+        Hyperparameters::new(kernel, scales.collect(), self.signal_std / unit, self.noise_std / unit)
             .map_err(|error| Error::input(error.to_string()))
     }
 }

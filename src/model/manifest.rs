@@ -1,14 +1,9 @@
 //! What a version records about itself.
 
-use std::fmt;
-
 use chrono::{DateTime, Utc};
-use clap::ValueEnum;
-use dgp_math::Rule;
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, Calibration, ExpertFiles, Theta};
-use crate::features::Profile;
+use super::{Metrics, Specification, format_1};
 use crate::files::SourceFile;
 use crate::storage::Location;
 use crate::{Error, Result};
@@ -30,72 +25,6 @@ pub(super) fn check_format(file: &Location, json: &[u8]) -> Result<()> {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Method {
-    /// Overlapping experts on neighbouring rows, with calibrated error bars
-    #[default]
-    Local,
-    /// Random experts, robust Bayesian committee machine
-    Rbcm,
-    /// Random experts, Bayesian committee machine
-    Bcm,
-    /// Random experts, generalised product
-    Gpoe,
-    /// Random experts, product
-    Poe,
-    /// Random experts that all share one more subset
-    Grbcm,
-    /// One GP on every row
-    Exact,
-    /// One GP on a random subset
-    Sod,
-    /// A sparse GP with inducing inputs
-    Fitc,
-}
-
-impl Method {
-    pub(crate) fn rule(self) -> Rule {
-        match self {
-            Self::Local => Rule::Local,
-            Self::Rbcm => Rule::Rbcm,
-            Self::Bcm | Self::Grbcm => Rule::Bcm,
-            Self::Gpoe => Rule::Gpoe,
-            Self::Poe | Self::Exact | Self::Sod | Self::Fitc => Rule::Poe,
-        }
-    }
-}
-
-impl fmt::Display for Method {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
-    }
-}
-
-/// The files that scoring reads, and how it walks them.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Parts {
-    pub(crate) method: Method,
-    pub(crate) hyperparameters: Theta,
-    pub(crate) experts: ExpertFiles,
-    /// The most rows in an expert; for `fitc`, the inducing inputs.
-    pub(crate) expert_rows: u64,
-    /// Each level's fan-out, from the experts up.
-    pub(crate) tree: Vec<usize>,
-    /// `local`: the router. `grbcm`: the shared expert. `fitc`: the statistics and the inducing inputs.
-    pub(crate) shared: Vec<Blob>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Metrics {
-    pub(crate) rows: u64,
-    pub(crate) rmse: f64,
-    pub(crate) mae: f64,
-    pub(crate) r2: Option<f64>,
-    pub(crate) nlpd: f64,
-    pub(crate) coverage: f64,
-}
-
 /// One evaluation of the likelihood. Its value is absent where an expert did not factorise.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Evaluation {
@@ -113,11 +42,31 @@ pub(crate) struct Manifest {
     /// The options as they were given.
     pub(crate) options: serde_json::Value,
     pub(crate) inputs: Vec<SourceFile>,
-    pub(crate) profile: Profile,
-    #[serde(flatten)]
-    pub(crate) parts: Parts,
-    pub(crate) calibration: Option<Calibration>,
+    pub(crate) rows: u64,
+    /// Rows without a finite target.
+    pub(crate) skipped_rows: u64,
+    /// Columns that are no features, each with the reason.
+    pub(crate) left_out: Vec<(String, String)>,
+    pub(crate) specification: Specification,
     pub(crate) metrics: Option<Metrics>,
     pub(crate) converged: bool,
     pub(crate) history: Vec<Evaluation>,
+}
+
+impl Manifest {
+    /// Reads a manifest of any format up to this release's.
+    pub(super) fn parse(file: &Location, json: &[u8]) -> Result<Self> {
+        let read = || {
+            let mut manifest: serde_json::Value = serde_json::from_slice(json)?;
+            if manifest["format_version"] == 1 {
+                manifest = format_1::upgrade(manifest);
+            }
+            serde_json::from_value(manifest)
+        };
+        read().map_err(|error| {
+            Error::input(format!(
+                "{file} describes a model that this dgp does not know; upgrade dgp ({error})"
+            ))
+        })
+    }
 }

@@ -6,8 +6,8 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 
 use super::journal::{self, State};
 use super::manifest::check_format;
-use super::{Manifest, Memo};
-use crate::error::suggestion;
+use super::{Manifest, Memo, Specification};
+use crate::error::{Condition, suggestion};
 use crate::storage::{Claim, Lease, Location};
 use crate::{Error, Result};
 
@@ -112,6 +112,7 @@ impl Warehouse {
             store.location,
             suggestion(&store.name, others)
         ))
+        .with_condition(Condition::UnknownModel)
     }
 }
 
@@ -138,6 +139,10 @@ pub(crate) struct Model {
 }
 
 impl Model {
+    pub(crate) fn specification(&self) -> &Specification {
+        &self.manifest.specification
+    }
+
     /// `name@version`.
     pub(crate) fn reference(&self) -> String {
         format!("{}@{}", self.name, self.version)
@@ -188,6 +193,7 @@ impl ModelStore {
             "the model `{}` exists already; use CREATE OR REPLACE MODEL to add a version",
             self.name
         ))
+        .with_condition(Condition::ModelExists)
     }
 
     fn select<'a>(&self, state: &'a State, selector: Selector) -> Result<&'a journal::Entry> {
@@ -219,7 +225,7 @@ impl ModelStore {
             let json = blob.read_unchecked(&self.runtime, &folder).await?;
             check_format(&blob.location(&folder)?, &json)?;
             blob.check(&folder, &json)?;
-            Ok(serde_json::from_slice(&json)?)
+            Manifest::parse(&blob.location(&folder)?, &json)
         };
         let manifest = MANIFESTS.get(&folder, blob, load).await?;
         let is_current = state.current() == Some(entry.version);

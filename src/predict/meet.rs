@@ -3,37 +3,38 @@
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    ArrayRef, AsArray, BinaryViewArray, Int64Array, LargeBinaryArray, LargeBinaryBuilder, UInt32Array,
-};
-use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Int64Type, SchemaBuilder, SchemaRef};
+use datafusion::arrow::array::{ArrayRef, AsArray, Int64Array, LargeBinaryArray, LargeBinaryBuilder};
+use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type, SchemaRef};
 use dgp_math::Expert;
 use dgp_math::internal::{Block, Sums};
 use serde::{Deserialize, Serialize};
 
-use super::Scorer;
 use super::tally::{mark, miscounted};
 use crate::Result;
 use crate::dataflow::{Port, Step, schema_of};
-use crate::model::{Blob, ExpertReader, Method};
+use crate::model::{ExpertFiles, ExpertReader};
 use crate::storage::Location;
 
-/// Packs each unit's rows into blocks, and gives one row for each pair of a block and an expert.
+/// Packs each destination's rows into blocks, and gives one row for each pair of a block and an expert.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct MeetExperts {
-    pub(super) scorer: Scorer,
+    pub(super) folder: Location,
+    pub(super) experts: ExpertFiles,
+    pub(super) tree: Vec<usize>,
     pub(super) slices: usize,
+    pub(super) block_rows: usize,
+    pub(super) empty_experts_score: bool,
+    pub(super) without_held: bool,
 }
 
 impl MeetExperts {
     /// How many experts lie under a node of each level below the root, the highest first.
     fn level_spans(&self) -> Vec<usize> {
-        let tree = &self.scorer.parts.tree;
-        let levels = if self.scorer.parts.method == Method::Local { 0 } else { tree.len().saturating_sub(1) };
-        (1..=levels)
+        (1..self.tree.len())
             .rev()
-            .map(|level| tree[..level].iter().fold(1, |span: usize, &fan_out| span.saturating_mul(fan_out)))
+            .map(|level| {
+                self.tree[..level].iter().fold(1, |span: usize, &fan_out| span.saturating_mul(fan_out))
+            })
             .collect()
     }
 
@@ -47,12 +48,9 @@ impl MeetExperts {
         ["block_id".to_string()].into_iter().chain(nodes).collect()
     }
 
-    fn experts_of(&self, unit: usize) -> Range<usize> {
-        let (count, slice) = (self.scorer.parts.experts.count, unit % self.slices);
-        match self.scorer.parts.method {
-            Method::Local => unit..unit + 1,
-            _ => slice * count / self.slices..(slice + 1) * count / self.slices,
-        }
+    fn experts_of(&self, destination: usize) -> Range<usize> {
+        let (count, slice) = (self.experts.count, destination % self.slices);
+        slice * count / self.slices..(slice + 1) * count / self.slices
     }
 
     async fn meet(
@@ -60,9 +58,9 @@ impl MeetExperts {
         port: &mut Port,
         reader: &mut ExpertReader,
         block_id: i64,
-        rows: UnitRows,
+        rows: OpenBlock,
     ) -> Result<()> {
-        let UnitRows { unit, block, mut openings } = rows;
+        let OpenBlock { destination, block, mut openings } = rows;
         let packed = |bytes: &[u8]| Arc::new(LargeBinaryArray::from_iter_values([bytes])) as ArrayRef;
         let block = packed(&block.to_bytes()?);
         openings.sort_unstable();
@@ -81,34 +79,31 @@ impl MeetExperts {
                 let mut columns: Vec<ArrayRef> =
                     keys.map(|key| Arc::new(Int64Array::from_value(key, 1)) as _).collect();
                 let mut trimmed = Vec::new();
-                if self.scorer.without_held {
+                if self.without_held {
                     Expert::read_all(expert)?
                         .into_iter()
                         .for_each(|part| part.without_held().write(&mut trimmed));
                 }
                 columns.extend([
-                    packed(if self.scorer.without_held { &trimmed } else { expert }),
+                    packed(if self.without_held { &trimmed } else { expert }),
                     Arc::clone(block),
                     packed(&std::mem::take(&mut unsent).to_bytes()),
                     Arc::new(Int64Array::from_value(covered.map(mark).sum(), 1)),
                 ]);
                 Ok(columns)
             };
-        let mut ids = self.experts_of(unit);
+        let mut ids = self.experts_of(destination);
         let Range { start: mut next, end } = ids;
         while let Some(experts) = reader.next(&mut ids).await? {
             for row in 0..experts.num_rows() {
-                let id = experts.column(0).as_primitive::<Int64Type>().value(row) as usize;
-                port.emit(pair(next.min(id)..=id, experts.column(1).as_binary::<i64>().value(row), &block)?)
+                let id = experts["expert_id"].as_primitive::<Int64Type>().value(row) as usize;
+                port.emit(pair(next.min(id)..=id, experts["expert"].as_binary::<i64>().value(row), &block)?)
                     .await?;
                 next = id + 1;
             }
         }
         if next < end {
-            // A cell that no row was offered to knows only the prior, and FITC has no rows of its own. A missing
-            // member of a committee has no say, so it gets no rows to score.
-            let has_a_say = matches!(self.scorer.parts.method, Method::Local | Method::Fitc);
-            let block = if has_a_say { block } else { packed(&Block::default().to_bytes()?) };
+            let block = if self.empty_experts_score { block } else { packed(&Block::default().to_bytes()?) };
             let mut empty = Vec::new();
             Expert::default().write(&mut empty);
             port.emit(pair(next..=end - 1, &empty, &block)?).await?;
@@ -119,8 +114,8 @@ impl MeetExperts {
 
 /// A block in the making.
 #[derive(Default)]
-struct UnitRows {
-    unit: usize,
+struct OpenBlock {
+    destination: usize,
     block: Block,
     /// Each row's id, and what it brings to its tally.
     openings: Vec<(i64, i64)>,
@@ -128,7 +123,7 @@ struct UnitRows {
 
 impl Step for MeetExperts {
     const NAME: &str = "MeetExperts";
-    const INPUT_ORDER: &[&str] = &["unit"];
+    const INPUT_ORDER: &[&str] = &["destination"];
 
     fn schema(&self, _: &SchemaRef) -> SchemaRef {
         let keys = self.keys();
@@ -147,85 +142,37 @@ impl Step for MeetExperts {
     }
 
     fn describe(&self) -> String {
-        format!("blocks of up to {} rows", self.scorer.block_rows())
+        format!("blocks of up to {} rows", self.block_rows)
     }
 
     async fn run(&self, port: &mut Port) -> Result<()> {
-        let mut reader =
-            ExpertReader::open(Arc::clone(&port.runtime), &self.scorer.folder, &self.scorer.parts.experts)
-                .await?;
-        let (mut open, mut block_id) = (None::<UnitRows>, 0);
+        let mut reader = ExpertReader::open(Arc::clone(&port.runtime), &self.folder, &self.experts).await?;
+        let (mut open, mut block_id) = (None::<OpenBlock>, 0);
         while let Some(batch) = port.next().await? {
-            let [units, ids, openings] =
-                ["unit", "row_id", "opening"].map(|name| batch[name].as_primitive::<Int64Type>());
+            let [destinations, ids, openings] =
+                ["destination", "row_id", "opening"].map(|name| batch[name].as_primitive::<Int64Type>());
             let (points, weights) =
                 (batch["point"].as_binary::<i32>(), batch["weight"].as_primitive::<Float64Type>());
             for row in 0..batch.num_rows() {
-                let unit = units.value(row) as usize;
-                if let Some(full) =
-                    open.take_if(|open| open.unit != unit || open.block.ids.len() == self.scorer.block_rows())
-                {
+                let destination = destinations.value(row) as usize;
+                if let Some(full) = open.take_if(|open| {
+                    open.destination != destination || open.block.ids.len() == self.block_rows
+                }) {
                     self.meet(port, &mut reader, block_id, full).await?;
                     block_id += 1;
                 }
-                let rows = open.get_or_insert_with(|| UnitRows { unit, ..Default::default() });
+                let rows = open.get_or_insert_with(|| OpenBlock { destination, ..Default::default() });
                 rows.block.push(ids.value(row), points.value(row), weights.value(row))?;
                 rows.openings.push((ids.value(row), openings.value(row)));
             }
+            port.hold(
+                open.as_ref().map_or(0, |open| open.block.bytes() + size_of_val(open.openings.as_slice())),
+            );
         }
         match open {
             Some(last) => self.meet(port, &mut reader, block_id, last).await,
             None => Ok(()),
         }
-    }
-}
-
-/// Adds the content of some files to every row, without copying it. A plan is too small to carry them.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Attach {
-    folder: Location,
-    columns: Vec<(String, Blob)>,
-    order: Vec<String>,
-}
-
-impl Attach {
-    pub(crate) fn new(folder: &Location, names: &[&str], blobs: &[Blob]) -> Self {
-        let columns = names.iter().zip(blobs).map(|(name, blob)| (name.to_string(), blob.clone())).collect();
-        Self { folder: folder.clone(), columns, order: Vec::new() }
-    }
-
-    pub(super) fn keeping_order(self, order: &[String]) -> Self {
-        Self { order: order.to_vec(), ..self }
-    }
-}
-
-impl Step for Attach {
-    const NAME: &str = "Attach";
-
-    fn schema(&self, input: &SchemaRef) -> SchemaRef {
-        let mut schema = SchemaBuilder::from(input.fields());
-        schema.extend(self.columns.iter().map(|(name, _)| Field::new(name, DataType::BinaryView, true)));
-        Arc::new(schema.finish())
-    }
-
-    fn output_order(&self) -> Vec<String> {
-        self.order.clone()
-    }
-
-    async fn run(&self, port: &mut Port) -> Result<()> {
-        let mut values = Vec::new();
-        for (_, blob) in &self.columns {
-            values.push(BinaryViewArray::from_iter_values([blob.read(&port.runtime, &self.folder).await?]));
-        }
-        while let Some(batch) = port.next().await? {
-            let (mut columns, first) =
-                (batch.columns().to_vec(), UInt32Array::from_value(0, batch.num_rows()));
-            for value in &values {
-                columns.push(take(value, &first, None)?);
-            }
-            port.emit(columns).await?;
-        }
-        Ok(())
     }
 }
 

@@ -1,17 +1,24 @@
-//! Scoring: the relation that SQL sees, and the dataflow behind it.
+//! Scoring: the relations that SQL sees, and the dataflow behind them.
 
+mod attach;
 mod meet;
 mod node;
+mod options;
+mod outputs;
 mod relations;
 mod route;
+mod scorer;
 mod spool;
 mod stages;
 mod tally;
 
-pub(crate) use meet::{Attach, Flatten, MeetExperts};
+pub(crate) use attach::Attach;
+pub(crate) use meet::{Flatten, MeetExperts};
 pub(crate) use node::{ScoringRoom, scoring_config, with_scoring};
-pub(crate) use relations::{Relation, ScoreOptions, prediction_columns};
-pub(crate) use route::{RouteRows, load_router};
-pub(crate) use spool::{RejoinRows, SpoolRows, predictions};
-pub(crate) use stages::{Scorer, points_schema};
+pub(crate) use options::ScoreOptions;
+pub(crate) use relations::{RELATIONS, Relation, prediction_columns};
+pub(crate) use route::{RouteRows, Routes};
+pub(crate) use scorer::{Scorer, Scoring, points_schema, predictions};
+pub(crate) use spool::{RejoinRows, SpoolRows};
+pub(crate) use stages::Stages;
 pub(crate) use tally::{CheckTallies, miscounted};

@@ -10,7 +10,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{Field, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, DFSchemaRef, internal_err};
@@ -26,13 +26,15 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
+use dgp_math::Rule;
 use serde::{Deserialize, Serialize};
 
-use super::spool::{ADDED, Finish, Reading, with_added_columns};
-use super::{RejoinRows, Scorer, SpoolRows};
+use super::outputs::{Output, Wanted};
+use super::spool::Reading;
+use super::{RejoinRows, Scorer, Scoring, SpoolRows};
 use crate::dataflow::{Flow, Port, Runner, Step, StepExec, StoredSchema};
 use crate::features::Convention;
-use crate::model::{Method, Model};
+use crate::model::{Model, Specification};
 use crate::storage::Location;
 use crate::{Error, Result};
 
@@ -40,7 +42,7 @@ use crate::{Error, Result};
 pub(crate) struct ScoringRoom {
     /// Where the input's rows wait.
     pub(crate) scratch: Location,
-    pub(crate) lanes_a_partition: usize,
+    pub(crate) sorts_a_thread: usize,
 }
 
 /// Teaches a session to plan scoring.
@@ -65,12 +67,12 @@ pub(crate) fn scoring_config(config: SessionConfig, plan: &LogicalPlan) -> Resul
 #[derive(Debug)]
 pub(super) struct Request {
     pub(super) model: Model,
-    /// The model's own, unless the caller chose another rule.
-    pub(super) method: Method,
-    pub(super) finish: Finish,
+    pub(super) scoring: &'static dyn Scoring,
+    pub(super) combine: Option<Rule>,
+    pub(super) wanted: Wanted,
 }
 
-/// The input's columns, then those of [`ADDED`].
+/// The input's columns, then those that are wanted.
 #[derive(Debug)]
 pub(super) struct Score {
     request: Arc<Request>,
@@ -83,7 +85,10 @@ pub(super) struct Score {
 impl Score {
     pub(super) fn new(request: Arc<Request>, columns: Vec<Expr>, input: LogicalPlan) -> PlanResult<Self> {
         let own = input.schema().iter().map(|(table, field)| (table.cloned(), Arc::clone(field)));
-        let added = ADDED.map(|(name, kind)| (None, Arc::new(Field::new(name, kind, true))));
+        let added = request
+            .wanted
+            .fields(request.model.specification().likelihood)
+            .map(|field| (None, Arc::new(field)));
         let schema =
             DFSchema::new_with_metadata(own.chain(added).collect(), input.schema().metadata().clone())?;
         Ok(Self { request, columns, input, schema: Arc::new(schema) })
@@ -132,11 +137,16 @@ impl UserDefinedLogicalNodeCore for Score {
     }
 
     fn prevent_predicate_push_down_columns(&self) -> HashSet<String> {
-        ADDED.iter().map(|(name, _)| name.to_string()).collect()
+        self.schema.fields()[self.input.schema().fields().len()..]
+            .iter()
+            .map(|field| field.name().clone())
+            .collect()
     }
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "Score: model={}, method={}", self.request.model.reference(), self.request.method)
+        let Request { model, combine, .. } = self.request.as_ref();
+        let method = combine.map_or(model.specification().method.name.as_str(), |rule| rule.name());
+        write!(f, "Score: model={}, method={method}", model.reference())
     }
 
     fn with_exprs_and_inputs(&self, columns: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> PlanResult<Self> {
@@ -198,36 +208,40 @@ impl ExtensionPlanner for Planner {
             Expr::Column(column) => logical_inputs[0].schema().index_of_column(&column),
             other => internal_err!("a feature must be a column, not {other}"),
         };
-        let Request { model, method, finish } = score.request.as_ref();
-        let mut encoder = model.manifest.profile.encoder.clone();
+        let Request { model, wanted, .. } = score.request.as_ref();
+        let mut specification = model.specification().clone();
+        let encoder = &mut specification.encoder;
         let mut features = score.columns.iter().map(position).collect::<PlanResult<Vec<_>>>()?;
         let target = features.split_off(encoder.features.len()).pop();
         let fields = || features.iter().map(|&column| logical_inputs[0].schema().field(column));
         encoder.features.iter_mut().zip(fields()).for_each(|(feature, field)| feature.adapt_to(field));
         let conventions = fields().map(|field| Convention::of(field)).collect();
         let folder = room.scratch.join(&uuid::Uuid::new_v4().simple().to_string());
-        let mut scorer =
-            Scorer { folder: model.folder.clone(), parts: model.manifest.parts.clone(), without_held: false };
-        scorer.parts.method = *method;
         let reading = Reading {
             folder,
-            encoder,
+            specification,
             features,
             conventions,
             target,
             model: model.reference(),
-            finish: finish.clone(),
+            wanted: wanted.clone(),
         };
-        let step = Unexpanded { scorer, reading, lanes_a_partition: room.lanes_a_partition };
+        let step = Unexpanded {
+            request: Some(Arc::clone(&score.request)),
+            reading,
+            sorts_a_thread: room.sorts_a_thread,
+        };
         StepExec::plan(step, Arc::clone(&inputs[0])).map(Some)
     }
 }
 
 #[derive(Serialize, Deserialize)]
 struct Unexpanded {
-    scorer: Scorer,
+    /// It is expanded before it would travel.
+    #[serde(skip)]
+    request: Option<Arc<Request>>,
     reading: Reading,
-    lanes_a_partition: usize,
+    sorts_a_thread: usize,
 }
 
 impl Step for Unexpanded {
@@ -235,7 +249,7 @@ impl Step for Unexpanded {
     const ONE_TASK: bool = true;
 
     fn schema(&self, input: &SchemaRef) -> SchemaRef {
-        with_added_columns(input)
+        self.reading.schema(input)
     }
 
     async fn run(&self, _: &mut Port) -> Result<()> {
@@ -253,14 +267,24 @@ impl PhysicalOptimizerRule for ExpandScoring {
         config: &ConfigOptions,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         plan.transform_up(|node| {
-            let Some((Unexpanded { scorer, reading, lanes_a_partition }, input)) = StepExec::find(&node)
+            let Some((Unexpanded { request: Some(request), reading, sorts_a_thread }, input)) =
+                StepExec::find(&node)
             else {
                 return Ok(Transformed::no(node));
             };
             let points = Flow::new(Arc::clone(input), config.execution.target_partitions)
                 .step(SpoolRows(reading.clone()))?;
             let rejoin = RejoinRows { reading: reading.clone(), input: StoredSchema(input.schema()) };
-            Ok(Transformed::yes(scorer.score(points, *lanes_a_partition)?.step(rejoin)?.into_plan()))
+            let Specification { kernel, method, .. } = &reading.specification;
+            let scorer = Scorer {
+                folder: &request.model.folder,
+                kernel,
+                method,
+                combine: request.combine,
+                tells_far: request.wanted.outputs.contains(&Output::Uncertain),
+                sorts_a_thread: *sorts_a_thread,
+            };
+            Ok(Transformed::yes(request.scoring.score(&scorer, points)?.step(rejoin)?.into_plan()))
         })
         .data()
     }

@@ -2,53 +2,37 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, Float64Array, Int64Array, UInt32Array};
+use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Int64Type, SchemaRef};
-use datafusion::execution::runtime_env::RuntimeEnv;
-use dgp_math::internal::Router;
 use serde::{Deserialize, Serialize};
 
-use super::{Scorer, tally};
+use super::spool::POSITION;
+use super::tally;
 use crate::Result;
-use crate::dataflow::{Lanes, Port, Step, schema_of};
-use crate::model::{Blob, Memo, Method};
-use crate::storage::Location;
+use crate::dataflow::{Placement, Port, Step, schema_of};
 
-/// How many local experts score a row.
-const NEIGHBOURS: usize = 4;
+const BATCH_ROWS: usize = 8192;
 
-pub(crate) async fn load_router(runtime: &RuntimeEnv, folder: &Location, blob: &Blob) -> Result<Arc<Router>> {
-    static ROUTERS: Memo<Router> = Memo::new();
-    ROUTERS.get(folder, blob, async { Ok(Router::from_bytes(&blob.read(runtime, folder).await?)?) }).await
-}
-
-/// One row on its way to one unit.
-struct Routed {
+/// One row on its way to one destination.
+struct Route {
     row: u32,
-    unit: usize,
+    destination: usize,
     weight: f64,
-    /// The start of the row's tally on its first copy, and 0 on the others.
+    /// The start of the row's tally on its first route, and 0 on the others.
     opening: i64,
 }
 
-/// Copies each row once for each unit of work that needs it. For `local` a unit is one of the row's
-/// nearest experts. Otherwise it is the row's block with one slice of all the experts.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct RouteRows {
-    pub(super) scorer: Scorer,
-    pub(super) slices: usize,
-    pub(super) lanes: Lanes,
-}
+/// Where the rows of one batch of points go.
+#[derive(Default)]
+pub(crate) struct Routes(Vec<Route>);
 
-impl Step for RouteRows {
-    const NAME: &str = "RouteRows";
-
-    fn schema(&self, _: &SchemaRef) -> SchemaRef {
+impl Routes {
+    pub(crate) fn schema() -> SchemaRef {
         use DataType::*;
         schema_of([
-            ("lane", Int64),
-            ("unit", Int64),
+            (Placement::KEY, Int64),
+            ("destination", Int64),
             ("row_id", Int64),
             ("point", Binary),
             ("weight", Float64),
@@ -56,55 +40,75 @@ impl Step for RouteRows {
         ])
     }
 
-    fn describe(&self) -> String {
-        match (self.scorer.parts.method, self.scorer.parts.experts.count) {
-            (Method::Local, count) => format!("to the nearest {} of {count} experts", NEIGHBOURS.min(count)),
-            (_, count) => format!("to all {count} experts, in {} slices", self.slices),
+    /// Sends a row to some experts, each with a weight and each a destination of its own.
+    pub(crate) fn add_experts(&mut self, row: usize, experts: &[(usize, f64)]) {
+        self.add(row, experts.iter().copied(), tally::opening(experts.iter().map(|(expert, _)| *expert)));
+    }
+
+    fn add(&mut self, row: usize, destinations: impl Iterator<Item = (usize, f64)>, mut opening: i64) {
+        self.0.extend(destinations.map(|(destination, weight)| Route {
+            row: row as u32,
+            destination,
+            weight,
+            opening: std::mem::take(&mut opening),
+        }));
+    }
+
+    /// Gives a copy of a point for each route. `partition_key` is that of a destination.
+    pub(crate) async fn emit(
+        self,
+        port: &mut Port,
+        points: &RecordBatch,
+        partition_key: impl Fn(usize) -> i64,
+    ) -> Result<()> {
+        port.hold(size_of_val(self.0.as_slice()));
+        for routes in self.0.chunks(BATCH_ROWS) {
+            let rows = UInt32Array::from_iter_values(routes.iter().map(|route| route.row));
+            let columns: Vec<ArrayRef> = vec![
+                Arc::new(Int64Array::from_iter_values(
+                    routes.iter().map(|route| partition_key(route.destination)),
+                )),
+                Arc::new(Int64Array::from_iter_values(routes.iter().map(|route| route.destination as i64))),
+                take(&points["row_id"], &rows, None)?,
+                take(&points["point"], &rows, None)?,
+                Arc::new(Float64Array::from_iter_values(routes.iter().map(|route| route.weight))),
+                Arc::new(Int64Array::from_iter_values(routes.iter().map(|route| route.opening))),
+            ];
+            port.emit(columns).await?;
         }
+        Ok(())
+    }
+}
+
+/// Sends each row to all the experts. A destination is the row's block with one slice of them.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RouteRows {
+    pub(super) experts: usize,
+    pub(super) slices: usize,
+    pub(super) block_rows: usize,
+    pub(super) placement: Placement,
+}
+
+impl Step for RouteRows {
+    const NAME: &str = "RouteRows";
+
+    fn schema(&self, _: &SchemaRef) -> SchemaRef {
+        Routes::schema()
+    }
+
+    fn describe(&self) -> String {
+        format!("to all {} experts, in {} slices", self.experts, self.slices)
     }
 
     async fn run(&self, port: &mut Port) -> Result<()> {
-        let Scorer { folder, parts, .. } = &self.scorer;
-        let router = match parts.shared.first().filter(|_| parts.method == Method::Local) {
-            Some(blob) => Some(load_router(&port.runtime, folder, blob).await?),
-            None => None,
-        };
-        // In a large model a lane takes runs of neighbouring experts, and so opens few of the files.
-        let run = (parts.experts.count / (4096 * self.lanes.count())).clamp(1, parts.experts.per_file.max(1));
-        let of_all_experts = tally::opening(0..parts.experts.count);
-        while let Some(batch) = port.next().await? {
-            let ids = batch.column(0).as_primitive::<Int64Type>();
-            let mut copies = Vec::new();
-            for (row, point) in batch.column(1).as_binary::<i32>().iter().flatten().enumerate() {
-                let (first, to) =
-                    (copies.len(), |(unit, weight)| Routed { row: row as u32, unit, weight, opening: 0 });
-                let opening = match &router {
-                    Some(router) => {
-                        copies.extend(router.weigh(point, NEIGHBOURS).into_iter().map(to));
-                        tally::opening(copies[first..].iter().map(|copy| copy.unit))
-                    }
-                    None => {
-                        let block = (ids.value(row) as u64 & super::spool::POSITION) as usize
-                            / self.scorer.block_rows();
-                        copies.extend((0..self.slices).map(|slice| to((block * self.slices + slice, 1.0))));
-                        of_all_experts
-                    }
-                };
-                copies[first].opening = opening;
+        let opening = tally::opening(0..self.experts);
+        while let Some(points) = port.next().await? {
+            let mut routes = Routes::default();
+            for (row, &id) in points["row_id"].as_primitive::<Int64Type>().values().iter().enumerate() {
+                let block = (id as u64 & POSITION) as usize / self.block_rows;
+                routes.add(row, (0..self.slices).map(|slice| (block * self.slices + slice, 1.0)), opening);
             }
-            for copies in copies.chunks(8192) {
-                let rows = UInt32Array::from_iter_values(copies.iter().map(|copy| copy.row));
-                let lane = |unit: usize| self.lanes.token(if router.is_some() { unit / run } else { unit });
-                port.emit(vec![
-                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| lane(copy.unit)))),
-                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| copy.unit as i64))),
-                    take(ids, &rows, None)?,
-                    take(batch.column(1), &rows, None)?,
-                    Arc::new(Float64Array::from_iter_values(copies.iter().map(|copy| copy.weight))),
-                    Arc::new(Int64Array::from_iter_values(copies.iter().map(|copy| copy.opening))),
-                ])
-                .await?;
-            }
+            routes.emit(port, &points, |destination| self.placement.key(destination)).await?;
         }
         Ok(())
     }

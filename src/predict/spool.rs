@@ -4,16 +4,16 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, Float64Array, Int64Array, RecordBatch};
-use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Int64Type, SchemaBuilder, SchemaRef};
-use dgp_math::internal::Combined;
+use datafusion::arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch};
+use datafusion::arrow::datatypes::{Int64Type, SchemaBuilder, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-use super::points_schema;
+use super::outputs::{Output, ScoredRows, Wanted};
 use super::tally::miscounted;
+use super::{points_schema, predictions};
 use crate::dataflow::{BatchWriter, Port, Step, StoredSchema, read_batch_file};
-use crate::features::{Convention, Differences, Encoder};
-use crate::model::Interval;
+use crate::features::{Convention, Differences};
+use crate::model::Specification;
 use crate::storage::Location;
 use crate::{Error, ErrorKind, Result};
 
@@ -21,22 +21,11 @@ use crate::{Error, ErrorKind, Result};
 /// twice, which may see the rows in different orders.
 pub(super) const POSITION: u64 = (1 << 40) - 1;
 
-/// The columns that scoring adds, under names that no table has.
-pub(super) const ADDED: [(&str, DataType); 7] = [
-    ("__dgp_mean", DataType::Float64),
-    ("__dgp_std", DataType::Float64),
-    ("__dgp_lower", DataType::Float64),
-    ("__dgp_upper", DataType::Float64),
-    ("__dgp_actual", DataType::Float64),
-    ("__dgp_uncertain", DataType::Boolean),
-    ("__dgp_out_of_range", DataType::Boolean),
-];
-
 /// How to read the input, and what to make of a prediction.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Reading {
     pub(super) folder: Location,
-    pub(super) encoder: Encoder,
+    pub(super) specification: Specification,
     /// The position of each feature in the input.
     pub(super) features: Vec<usize>,
     /// Of each of those columns.
@@ -44,21 +33,17 @@ pub(super) struct Reading {
     pub(super) target: Option<usize>,
     /// The model's name and version.
     pub(super) model: String,
-    pub(super) finish: Finish,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Finish {
-    pub(super) with_noise: bool,
-    pub(super) variance_factor: f64,
-    pub(super) interval: Interval,
-    /// Given where the rows' familiarity is wanted.
-    pub(super) familiar_below: Option<f64>,
-    /// Whether a table that differs from training is an error.
-    pub(super) strict: bool,
+    pub(super) wanted: Wanted,
 }
 
 impl Reading {
+    /// The input's columns, then those that are wanted.
+    pub(super) fn schema(&self, input: &SchemaRef) -> SchemaRef {
+        let mut schema = SchemaBuilder::from(input.as_ref());
+        schema.extend(self.wanted.fields(self.specification.likelihood));
+        Arc::new(schema.finish())
+    }
+
     fn feature_columns(&self, rows: &RecordBatch) -> Vec<ArrayRef> {
         self.features.iter().map(|&column| Arc::clone(rows.column(column))).collect()
     }
@@ -66,7 +51,7 @@ impl Reading {
     fn report(&self, differences: &[Differences]) -> Result<()> {
         let (findings, model): (Vec<_>, _) =
             (differences.iter().filter_map(Differences::finding).collect(), &self.model);
-        if self.finish.strict && !findings.is_empty() {
+        if self.wanted.strict && !findings.is_empty() {
             return Err(Error::input(format!(
                 "the table differs from the one that {model} was trained on: {}; correct it, train again, or \
                  turn `strict` off",
@@ -78,19 +63,6 @@ impl Reading {
         }
         Ok(())
     }
-}
-
-/// The values of `gp_combine`.
-pub(crate) fn predictions(column: &ArrayRef) -> Vec<Combined> {
-    let field = |index: usize, row| column.as_struct().column(index).as_primitive::<Float64Type>().value(row);
-    (0..column.len())
-        .map(|row| Combined {
-            mean: field(0, row),
-            latent_variance: field(1, row),
-            noise_variance: field(2, row),
-            unexplained: field(3, row),
-        })
-        .collect()
 }
 
 /// Numbers, encodes and sets aside the input's rows.
@@ -113,16 +85,16 @@ impl Step for SpoolRows {
         let attempt = rand::random_range(0..1i64 << 23);
         let (mut writer, mut next_id) =
             (BatchWriter::new(self.0.folder.clone(), attempt.to_string()), attempt << 40);
-        let features = self.0.encoder.features.iter().zip(&self.0.conventions);
+        let features = self.0.specification.encoder.features.iter().zip(&self.0.conventions);
         let mut differences: Vec<_> = features.map(|(feature, now)| Differences::new(feature, now)).collect();
         while let Some(rows) = port.next().await? {
             if rows.num_rows() > 0 {
                 let columns = self.0.feature_columns(&rows);
-                let points = self.0.encoder.points(&columns, rows.num_rows())?;
+                let points = self.0.specification.encoder.points(&columns, rows.num_rows())?;
                 differences.iter_mut().zip(&columns).try_for_each(|(found, column)| found.add(column))?;
                 let ids = Int64Array::from_iter_values(next_id..next_id + rows.num_rows() as i64);
                 next_id += rows.num_rows() as i64;
-                writer.write(&port.runtime, &rows).await?;
+                writer.write(port, &rows).await?;
                 port.emit(vec![Arc::new(ids), points]).await?;
             }
         }
@@ -138,68 +110,43 @@ pub(crate) struct RejoinRows {
     pub(super) input: StoredSchema,
 }
 
-pub(super) fn with_added_columns(input: &SchemaRef) -> SchemaRef {
-    let mut schema = SchemaBuilder::from(input.as_ref());
-    schema.extend(ADDED.map(|(name, kind)| Field::new(name, kind, true)));
-    Arc::new(schema.finish())
-}
-
-impl RejoinRows {
-    fn added(&self, rows: &RecordBatch, predictions: &[Combined]) -> Result<[ArrayRef; 7]> {
-        let Reading { encoder, target, finish, .. } = &self.reading;
-        let (scale, count) = (&encoder.target.scale, rows.num_rows());
-        let mean = |row: &Combined| scale.mean() + scale.spread() * row.mean;
-        let std = |row: &Combined| {
-            scale.spread() * row.calibrated_variance(finish.variance_factor, finish.with_noise).sqrt()
-        };
-        let floats = |value: &dyn Fn(&Combined) -> f64| {
-            Arc::new(Float64Array::from_iter_values(predictions.iter().map(value))) as ArrayRef
-        };
-        let actual = match target {
-            Some(column) => encoder.target.values(rows.column(*column))?.into(),
-            None => Float64Array::new_null(count),
-        };
-        let (uncertain, out_of_range) = match finish.familiar_below {
-            Some(limit) => (
-                predictions.iter().map(|row| Some(row.unexplained > limit)).collect(),
-                encoder.out_of_range(&self.reading.feature_columns(rows), count)?,
-            ),
-            None => (BooleanArray::new_null(count), BooleanArray::new_null(count)),
-        };
-        Ok([
-            floats(&mean),
-            floats(&std),
-            floats(&|row| mean(row) + finish.interval.lower * std(row)),
-            floats(&|row| mean(row) + finish.interval.upper * std(row)),
-            Arc::new(actual),
-            Arc::new(uncertain),
-            Arc::new(out_of_range),
-        ])
-    }
-}
-
 impl Step for RejoinRows {
     const NAME: &str = "RejoinRows";
     const ONE_TASK: bool = true;
     const INPUT_ORDER: &[&str] = &["row_id"];
 
     fn schema(&self, _: &SchemaRef) -> SchemaRef {
-        with_added_columns(&self.input.0)
+        self.reading.schema(&self.input.0)
     }
 
     async fn run(&self, port: &mut Port) -> Result<()> {
+        let Reading { specification, wanted, target, .. } = &self.reading;
+        let readout = specification.readout(wanted.level, wanted.latent);
         let (mut spooled, mut without_target) = (None::<Spooled>, 0);
         while let Some(batch) = port.next().await? {
             let (ids, predictions) =
-                (batch.column(0).as_primitive::<Int64Type>().values(), predictions(batch.column(1)));
+                (batch["row_id"].as_primitive::<Int64Type>().values(), predictions(&batch));
             let mut done = 0;
             while done < ids.len() {
                 let spooled = spooled.get_or_insert_with(|| Spooled::new(ids[0]));
                 let rows = spooled.take(port, &self.reading.folder, &ids[done..]).await?;
-                let added = self.added(&rows, &predictions[done..][..rows.num_rows()])?;
+                let scored = ScoredRows {
+                    specification,
+                    readout: &readout,
+                    predictions: &predictions[done..][..rows.num_rows()],
+                    features: self.reading.feature_columns(&rows),
+                    target: target.map(|column| rows.column(column)),
+                };
+                let mut columns = rows.columns().to_vec();
+                for &output in &wanted.outputs {
+                    let values = output.values(&scored)?;
+                    if output == Output::Actual {
+                        without_target += values.iter().map(|actual| actual.null_count()).sum::<usize>();
+                    }
+                    columns.extend(values);
+                }
                 done += rows.num_rows();
-                without_target += added[4].null_count();
-                port.emit([rows.columns(), &added].concat()).await?;
+                port.emit(columns).await?;
             }
         }
         let has_rows_left = match &mut spooled {
@@ -212,10 +159,10 @@ impl Step for RejoinRows {
         if has_rows_left {
             return Err(miscounted());
         }
-        if self.reading.target.is_some() && without_target > 0 {
+        if without_target > 0 {
             log::warn!(
                 "{without_target} rows have no finite `{}` to compare with",
-                self.reading.encoder.target.name
+                self.reading.specification.encoder.target.name
             );
         }
         Ok(())
@@ -240,7 +187,7 @@ impl Spooled {
             let file =
                 folder.join(&BatchWriter::file_name(&(self.next_id >> 40).to_string(), self.next_file));
             self.next_file += 1;
-            match read_batch_file(&port.runtime, &file).await {
+            match read_batch_file(port, &file).await {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 batches => self.batches = batches?.into(),
             }

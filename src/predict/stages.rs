@@ -1,80 +1,91 @@
 //! From points to predictions: route, meet the experts, sum up the tree, combine at the root.
 
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::{ident, lit};
+use dgp_math::Rule;
 use dgp_math::internal::LARGE_ROWS;
-use serde::{Deserialize, Serialize};
 
-use super::{Attach, CheckTallies, Flatten, MeetExperts, RouteRows};
+use super::{Attach, CheckTallies, Flatten, MeetExperts, RouteRows, Scorer};
 use crate::Result;
-use crate::dataflow::{Call, Flow, Lanes, bytes_literal, gp_scalar, schema_of};
-use crate::model::{Method, Parts};
-use crate::storage::Location;
+use crate::dataflow::{Call, Flow, Placement, Step, gp_scalar};
 
 /// Where every expert scores every row, a row is copied to this many slices of the experts at most.
 const MOST_SLICES: usize = 32;
+/// The rows are spread over the partitions in runs of this many, to be routed.
+const RUN_ROWS: i64 = 256;
 
-/// The rows that scoring takes.
-pub(crate) fn points_schema() -> SchemaRef {
-    schema_of([("row_id", DataType::Int64), ("point", DataType::Binary)])
-}
-
-/// A model's files, and how to use them.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Scorer {
-    pub(crate) folder: Location,
-    pub(crate) parts: Parts,
+/// How a method sums what its experts say.
+pub(crate) struct Stages<'a> {
+    pub(crate) scorer: &'a Scorer<'a>,
+    /// Named `sums`. It may read `expert_id`, `expert`, `block` and the columns of `files`.
+    pub(crate) aggregate: Call,
+    /// Those of the method's files that the aggregate takes, each in a column of its name.
+    pub(crate) files: &'a [&'a str],
+    /// Gives the root's formula.
+    pub(crate) rule: Rule,
+    /// Whether an expert without rows scores all the same, and does not just abstain.
+    pub(crate) empty_experts_score: bool,
     /// Leave the held-out rows out of the experts, in order to predict them.
     pub(crate) without_held: bool,
 }
 
-impl Scorer {
-    /// Enough rows for the factorisation to be a small part of an expert's work on them.
-    pub(super) fn block_rows(&self) -> usize {
-        if self.parts.expert_rows > LARGE_ROWS as u64 { 1 << 16 } else { 1 << 13 }
+impl<'a> Stages<'a> {
+    pub(crate) fn new(scorer: &'a Scorer<'a>, aggregate: Call, rule: Rule) -> Self {
+        Self { scorer, aggregate, files: &[], rule, empty_experts_score: false, without_held: false }
     }
 
-    /// Turns `(row_id, point)` into `(row_id, prediction)`, as one partition in the order of the ids.
-    pub(crate) fn score(&self, points: Flow, lanes_a_partition: usize) -> Result<Flow> {
-        let (partitions, method) = (points.partitions(), self.parts.method);
-        // These two factorise their shared matrices again in each lane.
-        let has_shared = matches!(method, Method::Fitc | Method::Grbcm);
-        let lane_count = partitions * if has_shared { 1 } else { lanes_a_partition };
-        let (lanes, slices) =
-            (Lanes::new(lane_count)?, partitions.min(self.parts.experts.count).min(MOST_SLICES));
-        let kernel = bytes_literal(self.parts.hyperparameters.checked()?.to_bytes());
-        let rule = lit(method.rule().name());
+    /// Enough rows for the factorisation to be a small part of an expert's work on them.
+    fn block_rows(&self) -> usize {
+        if self.scorer.method.expert_rows > LARGE_ROWS as u64 { 1 << 16 } else { 1 << 13 }
+    }
 
-        let meet = MeetExperts { scorer: self.clone(), slices };
+    /// Every expert scores every row.
+    pub(crate) fn by_all_experts(self, points: Flow) -> Result<Flow> {
+        let (experts, block_rows) = (self.scorer.method.experts.count, self.block_rows());
+        let slices = points.partitions().min(experts).min(MOST_SLICES);
+        self.routed(points, slices, |placement| RouteRows { experts, slices, block_rows, placement })
+    }
+
+    /// The experts are cut into `slices`, and a row's destination, modulo that number, is the slice that it meets.
+    pub(crate) fn routed<S: Step>(
+        self,
+        points: Flow,
+        slices: usize,
+        route: impl FnOnce(Placement) -> S,
+    ) -> Result<Flow> {
+        let (
+            block_rows,
+            Self { scorer, aggregate: mut sums, files, rule, empty_experts_score, without_held },
+        ) = (self.block_rows(), self);
+        // Each partition factorises the matrices in the files again.
+        let partitions = points.partitions() * if files.is_empty() { scorer.sorts_a_thread } else { 1 };
+        let meet = MeetExperts {
+            folder: scorer.folder.clone(),
+            experts: scorer.method.experts.clone(),
+            tree: scorer.method.tree.clone(),
+            slices,
+            block_rows,
+            empty_experts_score,
+            without_held,
+        };
         let mut keys = meet.keys();
         let mut flow = (points.select(&[
             ("row_id", ident("row_id")),
             ("point", ident("point")),
-            ("run", ident("row_id") / lit(256i64)),
+            ("run", ident("row_id") / lit(RUN_ROWS)),
         ])?)
         .shuffle(&["run"])?
-        .step(RouteRows { scorer: self.clone(), slices, lanes })?
-        .shuffle_into(&["lane"], lane_count)?
-        .sort(&["unit"])?
+        .step(route(Placement::new(partitions)?))?
+        .shuffle_into(&[Placement::KEY], partitions)?
+        .sort(MeetExperts::INPUT_ORDER)?
         .step(meet)?;
-        let attach = |names: &[&str]| Attach::new(&self.folder, names, &self.parts.shared);
-        let [expert_id, expert, block] = ["expert_id", "expert", "block"].map(ident);
-        let mut sums = match method {
-            Method::Grbcm => {
-                flow = flow.step(attach(&["shared"]).keeping_order(&keys))?;
-                Call::gp("sums", "gp_grbcm", vec![expert_id, expert, ident("shared"), block, kernel.clone()])
-            }
-            Method::Fitc => {
-                flow = flow.step(attach(&["statistics", "inducing"]).keeping_order(&keys))?;
-                Call::gp(
-                    "sums",
-                    "gp_fitc_predict",
-                    vec![block, ident("statistics"), ident("inducing"), kernel.clone()],
-                )
-            }
-            _ => Call::gp("sums", "gp_predict", vec![expert, block, kernel.clone(), rule.clone()]),
-        };
+        if !files.is_empty() {
+            let files = files
+                .iter()
+                .map(|&name| Ok((name, scorer.method.file(name)?)))
+                .collect::<Result<Vec<_>>>()?;
+            flow = flow.step(Attach::new(scorer.folder, &files).keeping_order(&keys))?;
+        }
         // A block's sums are large, so the tree's levels stream within a partition. Only rows are shuffled.
         while !keys.is_empty() {
             let openings = Call::gp("openings", "gp_sum", vec![flow.result("openings")]);
@@ -93,7 +104,10 @@ impl Scorer {
             .step(CheckTallies {})?
             .select(&[
                 ("row_id", ident("row_id")),
-                ("prediction", gp_scalar("gp_combine", vec![ident("sums"), kernel, rule])),
+                (
+                    "prediction",
+                    gp_scalar("gp_combine", vec![ident("sums"), scorer.packed_kernel()?, lit(rule.name())]),
+                ),
             ])?
             .merge("row_id")
     }

@@ -13,12 +13,14 @@ use serde::Deserialize;
 
 use super::subject::{Subject, row_of};
 use super::words::files_in_brief;
-use crate::features::{Encoding, Target, find_column};
+use crate::features::{Encoding, find_column, finite_values};
 use crate::files::SourceFile;
 use crate::model::Interval;
 use crate::{Error, Result, Session};
 
 const SAMPLE_ROWS: usize = 2000;
+/// A name that no table has.
+const PREDICTED: &str = "__dgp_report";
 /// The level of `evaluate`'s coverage.
 pub(super) const USUAL_LEVEL: f64 = 0.95;
 const LEVELS: [f64; 11] = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, USUAL_LEVEL, 0.99];
@@ -46,7 +48,7 @@ pub(super) struct Trial {
     pub(super) name: String,
     pub(super) has_training_files: bool,
     pub(super) rows_without_target: u64,
-    /// Each level, and the share of rows within its interval.
+    /// Each level, and the fraction of rows within its interval.
     pub(super) coverage: Vec<(f64, f64)>,
     pub(super) sample: Vec<Scored>,
 }
@@ -85,8 +87,10 @@ impl Accuracy {
         files: &[SourceFile],
     ) -> Result<Self> {
         // Unlike `predict`, it asks for the target and reads it as `evaluate` does.
-        let sql = "SELECT * FROM anomalies($model, $data)";
-        let mut rows = session.stream(sql, &[("model", &subject.model.reference()), ("data", data)]).await?;
+        let sql = "SELECT * FROM anomalies($model, $data, prefix => $prefix)";
+        let model = subject.model.reference();
+        let mut rows =
+            session.stream(sql, &[("model", &model), ("data", data), ("prefix", PREDICTED)]).await?;
         let mut tally = Tally::new(subject);
         while let Some(batch) = rows.try_next().await? {
             tally.add(&batch)?;
@@ -146,7 +150,10 @@ impl Errors {
             mae: Some(self.sizes / rows),
             r2: (variation > 0.0).then(|| 1.0 - self.squares / variation),
             nlpd: Some(self.surprises / rows),
-            coverage: self.coverage(rows).find(|(level, _)| *level == USUAL_LEVEL).map(|(_, share)| share),
+            coverage: self
+                .coverage(rows)
+                .find(|(level, _)| *level == USUAL_LEVEL)
+                .map(|(_, fraction)| fraction),
         }
     }
 }
@@ -167,7 +174,7 @@ struct Tally<'a> {
 
 impl<'a> Tally<'a> {
     fn new(subject: &'a Subject) -> Self {
-        let interval = |level| match &subject.model.manifest.calibration {
+        let interval = |level| match &subject.model.specification().calibration {
             Some(measured) => measured.interval(level),
             None => Interval::normal(level),
         };
@@ -185,28 +192,21 @@ impl<'a> Tally<'a> {
     }
 
     fn add(&mut self, batch: &RecordBatch) -> Result<()> {
-        // The six added columns are found by position, since the input's names can change theirs.
-        let own = batch.num_columns() - 6;
-        let [means, stds] = [own, own + 1].map(|column| batch.column(column).as_primitive::<Float64Type>());
-        let input = batch.project(&Vec::from_iter(0..own))?;
-        let read = |column: &Target| {
-            column.values(input.column(find_column(
-                input.schema_ref(),
-                &column.name,
-                "a column of the model",
-            )?))
+        let [means, stds] =
+            ["", "_std"].map(|suffix| batch[&format!("{PREDICTED}{suffix}")].as_primitive::<Float64Type>());
+        let input = batch.project(&Vec::from_iter(0..batch.schema_ref().index_of(PREDICTED)?))?;
+        let read = |name: &str| {
+            finite_values(input.column(find_column(input.schema_ref(), name, "a column of the model")?), name)
         };
         let mut numbers = Vec::new();
         for feature in self.subject.encodings() {
             numbers.push(match &feature.encoding {
-                Encoding::Number(scale) => {
-                    Some(read(&Target { name: feature.name.clone(), scale: scale.clone() })?)
-                }
+                Encoding::Number(_) => Some(read(&feature.name)?),
                 _ => None,
             });
         }
         let target = self.subject.target();
-        for (row, actual) in read(target)?.into_iter().enumerate() {
+        for (row, actual) in read(&target.name)?.into_iter().enumerate() {
             let Some(actual) = actual else {
                 self.rows_without_target += 1;
                 continue;
@@ -215,10 +215,10 @@ impl<'a> Tally<'a> {
             let step = actual - self.mean;
             self.mean += step / self.rows as f64;
             self.variation += step * (actual - self.mean);
-            self.baseline.add(actual, target.scale.mean(), target.scale.spread());
+            self.baseline.add(actual, target.seen().mean(), target.seen().spread());
             let predicted = means.value(row);
             let is_covered = self.model.add(actual, predicted, stds.value(row));
-            self.offer(|| {
+            self.consider(|| {
                 let numbers = numbers.iter().map(|values| values.as_ref()?[row]).collect();
                 Scored { actual, predicted, is_covered, numbers }
             });
@@ -226,7 +226,7 @@ impl<'a> Tally<'a> {
         Ok(())
     }
 
-    fn offer(&mut self, row: impl FnOnce() -> Scored) {
+    fn consider(&mut self, row: impl FnOnce() -> Scored) {
         if self.sample.len() < SAMPLE_ROWS {
             self.sample.push(row());
         } else if let Some(slot) = self.sample.get_mut(self.chance.random_range(0..self.rows) as usize) {
@@ -235,7 +235,7 @@ impl<'a> Tally<'a> {
     }
 
     fn finish(self, name: String, has_training_files: bool) -> Accuracy {
-        let (rows, scale) = (self.rows as f64, &self.subject.target().scale);
+        let (rows, scale) = (self.rows as f64, &self.subject.target().seen());
         let mut baseline = self.baseline.scores(rows, self.variation);
         if scale.minimum() == scale.maximum() {
             // A target that never varied gives the baseline no error bar.

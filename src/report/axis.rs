@@ -99,7 +99,7 @@ impl Axis {
         Self::with_ticks(low, high, ticks)
     }
 
-    pub(super) fn shares() -> Self {
+    pub(super) fn fractions() -> Self {
         Self::with_ticks(
             -0.03,
             1.03,
@@ -141,8 +141,8 @@ impl Ranged for Axis {
     type ValueType = f64;
 
     fn map(&self, value: &f64, (start, end): (i32, i32)) -> i32 {
-        let share = ((value - self.low) / (self.high - self.low)).clamp(0.0, 1.0);
-        start + (share * f64::from(end - start)).round() as i32
+        let fraction = ((value - self.low) / (self.high - self.low)).clamp(0.0, 1.0);
+        start + (fraction * f64::from(end - start)).round() as i32
     }
 
     fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<f64> {

@@ -11,7 +11,7 @@ use super::accuracy::Trial;
 use super::subject::Subject;
 use super::words::Unit;
 use crate::features::{Convention, Encoding, Feature};
-use crate::files::{Mark, TimeSort};
+use crate::files::{Annotation, TimeSort};
 use crate::{Result, Session};
 
 const MOST_EFFECTS: usize = 6;
@@ -171,7 +171,7 @@ fn column<'a>(feature: &Feature, values: impl Iterator<Item = &'a Value>) -> Res
     };
     let mut field = Field::new(&feature.name, column.data_type().clone(), true);
     if let Some(Convention::Unit(unit)) = &feature.convention {
-        Mark::Unit.put(&mut field, unit);
+        Annotation::Unit.put(&mut field, unit);
     }
     Ok((field, column))
 }

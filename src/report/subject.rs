@@ -98,11 +98,11 @@ impl Subject {
     }
 
     pub(super) fn target(&self) -> &Target {
-        &self.model.manifest.profile.encoder.target
+        &self.model.specification().encoder.target
     }
 
     /// The features' encodings, in the model's own order.
     pub(super) fn encodings(&self) -> &[Feature] {
-        &self.model.manifest.profile.encoder.features
+        &self.model.specification().encoder.features
     }
 }

@@ -52,8 +52,8 @@ pub(super) fn counted(how_many: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(how_many), if how_many == 1 { "" } else { "s" })
 }
 
-pub(super) fn percent(share: f64) -> String {
-    format!("{}%", at_scale(100.0 * share, 10.0))
+pub(super) fn percent(fraction: f64) -> String {
+    format!("{}%", at_scale(100.0 * fraction, 10.0))
 }
 
 /// For a chart, where text cannot wrap.

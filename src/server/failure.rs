@@ -4,30 +4,13 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use pgwire::error::{ErrorInfo, PgWireError};
 
-use crate::sql::READ_ONLY;
+use crate::error::Condition;
 use crate::{Error, ErrorKind};
 
 pub(super) type Answer<T> = Result<T, Failure>;
 
 const HANG_UP: &str = "08006";
 const PROTOCOL_VIOLATION: &str = "08P01";
-
-/// The causes that clients tell apart more finely than [`ErrorKind`] does, by how their messages start.
-const CAUSES: [(&str, &str); 13] = [
-    (READ_ONLY, "25006"),
-    ("there is no column ", "42703"),
-    ("there is no table function ", "42883"),
-    ("Invalid function ", "42883"),
-    ("there is no table ", "42P01"),
-    ("there is no model ", "42704"),
-    ("out of memory", "53200"),
-    ("Divide by zero", "22012"),
-    ("Arithmetic overflow", "22003"),
-    ("Cast error", "22P02"),
-    ("Parser error", "22P02"),
-    ("Unsupported SQL", "0A000"),
-    ("the SQL is longer than", "54000"),
-];
 
 #[derive(Clone, Debug)]
 pub(super) struct Failure {
@@ -60,21 +43,29 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        let message = error.to_string();
-        let cause = CAUSES.iter().find(|(start, _)| message.starts_with(start));
-        let code = match (cause, error.kind()) {
-            (Some((_, code)), _) => code,
+        let code = match (error.condition(), error.kind()) {
+            (Some(Condition::ReadOnly), _) => "25006",
+            (Some(Condition::UnknownColumn), _) => "42703",
+            (Some(Condition::UnknownFunction), _) => "42883",
+            (Some(Condition::UnknownTable), _) => "42P01",
+            (Some(Condition::UnknownModel), _) => "42704",
+            (Some(Condition::ModelExists), _) => "42710",
+            (Some(Condition::TableExists), _) => "42P07",
+            (Some(Condition::OutOfMemory), _) => "53200",
+            (Some(Condition::DivideByZero), _) => "22012",
+            (Some(Condition::Overflow), _) => "22003",
+            (Some(Condition::InvalidText), _) => "22P02",
+            (Some(Condition::Unsupported), _) => "0A000",
+            (Some(Condition::TooLong), _) => "54000",
             (_, ErrorKind::Syntax) => "42601",
             (_, ErrorKind::NotFound) => "58P01",
             (_, ErrorKind::Denied) => "42501",
             (_, ErrorKind::Assertion) => "P0004",
             (_, ErrorKind::Cancelled) => "57014",
-            _ if message.contains("` exists already") => "42710",
-            _ if message.ends_with("' already exists") => "42P07",
             (_, ErrorKind::Input) => "22023",
             (_, ErrorKind::Failed) => "58000",
         };
-        Self::new(code, message)
+        Self::new(code, error.to_string())
     }
 }
 

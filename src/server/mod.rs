@@ -21,6 +21,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cancel::Tickets;
+use failure::Failure;
+use login::Arrival;
+pub(crate) use login::Gate;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -28,10 +32,6 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::{Error, Result, Session};
-use cancel::Tickets;
-use failure::Failure;
-use login::Arrival;
-pub(crate) use login::Gate;
 
 /// Sockets that have not logged in yet. Further ones wait in the listener's queue.
 const MOST_LOGINS: usize = 256;
@@ -88,8 +88,10 @@ impl Server {
         let address = self.listener.local_addr()?;
         // The operators have half of the limit, and the experts being worked on need the rest.
         dgp_udfs::internal::set_cache_bytes(template.engine.memory_limit() / 4);
+        let threads = template.engine.threads();
         let queries = Builder::new_multi_thread()
-            .worker_threads(template.engine.threads())
+            .worker_threads(threads)
+            .on_thread_start(move || dgp_math::internal::limit_threads(threads))
             .thread_name("dgp-query")
             .thread_stack_size(stack_bytes)
             .enable_all()

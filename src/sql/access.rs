@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement};
 
+use crate::error::Condition;
 use crate::files::Source;
 use crate::storage::Location;
 use crate::{Error, ErrorKind, Result};
-
-pub(crate) const READ_ONLY: &str = "the server is read-only: it neither trains nor writes";
 
 /// The settings that shape only a statement's own meaning or plan. Others, such as a batch's size, could
 /// exhaust a process that many share.
@@ -57,7 +56,8 @@ impl Access {
 
     pub(crate) fn check_write(&self, location: &Location) -> Result<()> {
         if self.read_only {
-            return Err(denied(READ_ONLY.into()));
+            return Err(denied("the server is read-only: it neither trains nor writes".into())
+                .with_condition(Condition::ReadOnly));
         }
         self.check_read(location)
     }

@@ -9,8 +9,7 @@ use datafusion::sql::sqlparser::ast::{
     VisitorMut, WindowType, visit_expressions,
 };
 
-use super::needs::{constant, visit};
-use super::statement::Sql;
+use super::syntax::{Sql, constant, visit};
 use crate::{Error, Result};
 
 /// `is_scalar` says whether a function of this name works on one row.

@@ -10,7 +10,8 @@ use datafusion::sql::sqlparser::tokenizer::Span;
 
 use super::execution::Execution;
 use super::models::promotion_columns;
-use super::statement::{Kind, Sql};
+use super::statement::Kind;
+use super::syntax::Sql;
 use super::{Effects, Session, Statement};
 use crate::Result;
 use crate::files::ColumnHints;

@@ -7,34 +7,14 @@ use datafusion::arrow::array::{
     StringBuilder, TimestampMicrosecondArray,
 };
 
+use super::dependencies::Info;
 use super::execution::Execution;
+use super::{Effects, Session};
 use crate::features::{Encoding, Feature};
-use crate::model::{Manifest, Metrics, Model, Selector};
+use crate::model::{Manifest, Metrics, Model, Selector, Specification};
 use crate::{Error, Result};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Info {
-    Model,
-    Versions,
-    Features,
-    Training,
-    /// `evaluate` without a table.
-    Metrics,
-}
-
 impl Info {
-    pub(super) const ALL: [(&str, Self); 5] = [
-        ("model_info", Self::Model),
-        ("model_versions", Self::Versions),
-        ("feature_info", Self::Features),
-        ("training_info", Self::Training),
-        ("evaluate", Self::Metrics),
-    ];
-
-    pub(super) fn name(self) -> &'static str {
-        Self::ALL[self as usize].0
-    }
-
     pub(super) async fn rows(self, execution: &mut Execution<'_>, reference: &str) -> Result<RecordBatch> {
         match self {
             Self::Model => model_info(&execution.model(reference).await?),
@@ -127,38 +107,32 @@ fn summaries(models: &[Model]) -> Table<'_, Model> {
         .count("version", |model| model.version)
         .flag("is_current", |model| model.is_current)
         .column("created", Arc::new(created.with_timezone("UTC")))
-        .text("target", |model| model.manifest.profile.encoder.target.name.clone())
-        .text("method", |model| model.manifest.parts.method.to_string())
-        .text("kernel", |model| model.manifest.parts.hyperparameters.kernel.clone())
-        .count("rows", |model| model.manifest.profile.rows)
+        .text("target", |model| model.specification().encoder.target.name.clone())
+        .text("method", |model| model.specification().method.name.clone())
+        .text("kernel", |model| model.specification().kernel.name.clone())
+        .count("rows", |model| model.manifest.rows)
         .metrics(|model| model.manifest.metrics.as_ref())
-}
-
-pub(super) fn summary(model: &Model) -> Result<RecordBatch> {
-    summaries(std::slice::from_ref(model)).finish()
 }
 
 /// As JSON, this row is also a file of hyperparameters.
 fn model_info(model: &Model) -> Result<RecordBatch> {
-    let Manifest { profile, parts, .. } = model.manifest.as_ref();
-    let (own, mut scales) = (
-        parts.hyperparameters.in_own_units(profile),
-        MapBuilder::new(None, StringBuilder::new(), Float64Builder::new()),
-    );
+    let Specification { encoder, kernel, method, .. } = model.specification();
+    let (own, mut scales) =
+        (kernel.in_own_units(encoder), MapBuilder::new(None, StringBuilder::new(), Float64Builder::new()));
     for (name, scale) in &own.length_scales {
         scales.keys().append_value(name);
         scales.values().append_value(*scale);
     }
     scales.append(true)?;
     summaries(std::slice::from_ref(model))
-        .count("skipped_rows", |_| profile.skipped_rows)
-        .count("features", |_| profile.encoder.features.len() as u64)
-        .count("experts", |_| parts.experts.count as u64)
-        .count("expert_rows", |_| parts.expert_rows)
-        .text("tree", |_| parts.tree.iter().map(usize::to_string).collect::<Vec<_>>().join(","))
+        .count("skipped_rows", |model| model.manifest.skipped_rows)
+        .count("features", |_| encoder.features.len() as u64)
+        .count("experts", |_| method.experts.count as u64)
+        .count("expert_rows", |_| method.expert_rows)
+        .text("tree", |_| method.tree.iter().map(usize::to_string).collect::<Vec<_>>().join(","))
         .flag("converged", |model| model.manifest.converged)
         .count("evaluations", |model| model.manifest.history.len() as u64)
-        .number("target_mean", |_| profile.encoder.target.scale.mean())
+        .number("target_mean", |_| encoder.target.seen().mean())
         .number("signal_std", |_| own.signal_std)
         .number("noise_std", |_| own.noise_std)
         .column("length_scales", Arc::new(scales.finish()))
@@ -169,7 +143,7 @@ fn model_info(model: &Model) -> Result<RecordBatch> {
 
 fn stored_metrics(model: &Model) -> Result<RecordBatch> {
     let Some(metrics) = &model.manifest.metrics else {
-        let (name, method) = (&model.name, model.manifest.parts.method);
+        let (name, method) = (&model.name, &model.specification().method.name);
         return Err(Error::input(format!(
             "`{method}` holds no rows out, so `{name}` has no stored metrics; give evaluate a table"
         )));
@@ -200,12 +174,12 @@ struct FeatureRow<'a> {
 }
 
 fn feature_info(manifest: &Manifest) -> Result<RecordBatch> {
-    let (mut scales, mut rows) = (manifest.parts.hyperparameters.length_scales.iter(), Vec::new());
-    for feature in &manifest.profile.encoder.features {
+    let (mut scales, mut rows) = (manifest.specification.kernel.length_scales.iter(), Vec::new());
+    for feature in &manifest.specification.encoder.features {
         let inputs: Vec<_> = feature.dimensions().into_iter().zip(scales.by_ref()).collect();
         let squares = inputs
             .iter()
-            .zip(feature.variances(manifest.profile.rows))
+            .zip(feature.variances(manifest.rows))
             .map(|((_, scale), variance)| variance / (*scale * *scale));
         let values =
             inputs.iter().filter(|(input, _)| input.is_value).map(|(input, scale)| input.unit * *scale);
@@ -242,4 +216,12 @@ fn feature_info(manifest: &Manifest) -> Result<RecordBatch> {
         .number("mean", |row| Some(summary(row)?[1]))
         .number("max", |row| Some(summary(row)?[2]))
         .finish()
+}
+
+impl Session {
+    /// One version's row of `model_versions`, read without the engine.
+    pub(crate) async fn summary(&self, reference: &str) -> Result<RecordBatch> {
+        let model = Execution::near(self, None, &mut Effects::default()).model(reference).await?;
+        summaries(&[model]).finish()
+    }
 }

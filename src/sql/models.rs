@@ -14,13 +14,14 @@ use datafusion::sql::sqlparser::ast;
 
 use super::Reply;
 use super::execution::Execution;
-use super::statement::{Gate, IfExists, Sql};
+use super::statement::{Gate, IfExists};
+use super::syntax::Sql;
 use crate::dataflow::{Flow, Runner};
 use crate::features::choose_columns;
 use crate::files::{ColumnHints, counted};
 use crate::model::{Model, ModelStore, Selector, State};
 use crate::train::{Job, TrainOptions, fingerprint, read_hyperparameters};
-use crate::{Error, Result};
+use crate::{Error, Result, methods};
 
 impl Execution<'_> {
     /// A model's store and state, which may be empty.
@@ -123,8 +124,8 @@ impl Execution<'_> {
             return Ok(Reply::Done(None));
         }
         if options.warm_start && state.current().is_some() {
-            let manifest = self.model(name).await?.manifest;
-            start = Some(manifest.parts.hyperparameters.in_own_units(&manifest.profile));
+            let model = self.model(name).await?;
+            start = Some(model.specification().kernel.in_own_units(&model.specification().encoder));
         }
 
         let planning = self.state_for(&plan).await?;
@@ -132,18 +133,28 @@ impl Execution<'_> {
             Flow::new(planning.create_physical_plan(&plan).await?, planning.config().target_partitions());
         let runner =
             Runner::new(session.engine.clone(), planning.config().clone(), self.scratch.location().clone());
-        let job = Job { runner: &runner, store: &store, options, start, inputs, fingerprint, must_be_first };
+        let method = methods::find(options.method)?;
+        let job = Job {
+            runner: &runner,
+            store: &store,
+            options,
+            method,
+            start,
+            inputs,
+            fingerprint,
+            must_be_first,
+        };
         let Some((version, manifest)) = job.run(table).await? else {
             return self.leave_existing(&store, if_exists);
         };
         let reference = format!("{}@{version}", store.name);
-        let (parts, rows) = (&manifest.parts, manifest.profile.rows);
+        let (specification, rows) = (&manifest.specification, manifest.rows);
         log::info!(
             "trained {reference} on {}: {}, {} kernel, {}",
             counted(rows, "row"),
-            parts.method,
-            parts.hyperparameters.kernel,
-            counted(parts.experts.count as u64, "expert")
+            options.method,
+            specification.kernel.name,
+            counted(specification.method.experts.count as u64, "expert")
         );
         session.settings().trained.insert(store.location, version);
         self.effects.versions_promoted.extend(options.promote.then(|| reference.clone()));

@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::compute::concat_batches;
 use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::common::{SchemaError, TableReference, plan_err};
 use datafusion::datasource::provider_as_source;
@@ -14,23 +15,25 @@ use datafusion::logical_expr::planner::{
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, Ident, TableFactor, VisitorMut};
+use futures::TryStreamExt;
 
+use super::dependencies::{Dependencies, Dependency, MARKER, function_names};
 use super::execution::Execution;
-use super::needs::{MARKER, Need, Needs, function_names, visit};
-use super::statement::Sql;
+use super::syntax::{Sql, visit};
 use super::{clauses, copies, sample, spelling};
-use crate::error::suggestion;
+use crate::error::{Condition, suggestion};
 use crate::features::Encoding;
 use crate::files::ColumnHints;
+use crate::foreign_text::{Complaint, complaint};
 use crate::model::Model;
 use crate::predict::{Relation, ScoreOptions};
-use crate::{Error, Result};
+use crate::{Error, Result, methods};
 
 /// What a marker stands for.
 #[derive(Debug)]
 enum Loaded {
     Table(LogicalPlan),
-    Score { relation: Relation, model: Model, options: ScoreOptions, is_direct: bool },
+    Score { relation: &'static Relation, model: Model, options: ScoreOptions, is_direct: bool },
 }
 
 fn scan(name: &str, table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
@@ -46,8 +49,8 @@ pub(super) fn scan_batches(
 }
 
 /// Tells the readers of text files which columns a model needs, and as what.
-fn hints_for(model: &Model, relation: Relation, is_direct: bool) -> ColumnHints {
-    let (encoder, mut hints) = (&model.manifest.profile.encoder, ColumnHints::default());
+fn hints_for(model: &Model, relation: &Relation, is_direct: bool) -> ColumnHints {
+    let (encoder, mut hints) = (&model.specification().encoder, ColumnHints::default());
     for feature in &encoder.features {
         hints.named.push(feature.name.clone());
         if let (Encoding::Number(_), None) = (&feature.encoding, &feature.convention) {
@@ -62,7 +65,7 @@ fn hints_for(model: &Model, relation: Relation, is_direct: bool) -> ColumnHints 
         }
     }
     if is_direct {
-        hints.numeric.extend(relation.needs_target().then(|| encoder.target.name.clone()));
+        hints.numeric.extend(relation.reads_target().then(|| encoder.target.name.clone()));
         hints.used = Some([&hints.text[..], &hints.numeric, &hints.time].concat());
     }
     hints
@@ -108,28 +111,28 @@ impl Execution<'_> {
     async fn plan_once(&mut self, mut sql: Sql, hints: &ColumnHints) -> Result<LogicalPlan> {
         let mut state = self.session.context.state();
         clauses::settle(&mut sql, |name| state.scalar_functions().contains_key(name))?;
-        let needs = Needs::mark(&mut sql)?;
+        let found = Dependencies::extract(&mut sql)?;
         let named = named_columns(&mut sql);
-        for name in needs.tables {
+        for name in found.tables {
             if let Ok(name) = object_name_to_table_reference(name, true) {
                 self.refresh_view(name, hints).await?;
             }
         }
         let mut loaded = Vec::new();
-        for need in needs.list {
-            loaded.push(match need {
-                Need::Score { relation, model, mut options, is_direct } => {
+        for dependency in found.list {
+            loaded.push(match dependency {
+                Dependency::Score { relation, model, mut options, is_direct } => {
                     options.strict.get_or_insert(self.session.settings().strict);
                     Loaded::Score { relation, model: self.model(&model).await?, options, is_direct }
                 }
-                Need::Info(info, model) => {
+                Dependency::Info(info, model) => {
                     let rows = info.rows(self, &model).await?;
                     Loaded::Table(scan_batches(info.name(), rows.schema(), vec![rows])?)
                 }
-                Need::Files { path, options, scored_by } => {
+                Dependency::Files { path, options, scored_by } => {
                     let mut hints = match scored_by.map(|position| &loaded[position]) {
                         Some(Loaded::Score { relation, model, is_direct, .. }) => {
-                            hints_for(model, *relation, *is_direct)
+                            hints_for(model, relation, *is_direct)
                         }
                         _ => hints.clone(),
                     };
@@ -152,6 +155,13 @@ impl Execution<'_> {
                 Err(error) => return Err(self.explain(error)),
             }
         }
+    }
+
+    /// The result of a query that gives few rows.
+    pub(super) async fn collect(&mut self, query: Sql) -> Result<RecordBatch> {
+        let plan = self.plan(query, &ColumnHints::default()).await?;
+        let rows = self.start(&plan).await?;
+        Ok(concat_batches(&rows.schema(), &rows.try_collect::<Vec<_>>().await?)?)
     }
 
     /// Plans a view again, so that it sees today's files and the current version of each model.
@@ -177,31 +187,26 @@ impl Execution<'_> {
             if hint.is_empty() && !known.is_empty() {
                 hint = format!("; the columns are {}", known[..known.len().min(20)].join(", "));
             }
-            return Error::input(format!("there is no column `{missing}`{hint}"));
+            return Error::input(format!("there is no column `{missing}`{hint}"))
+                .with_condition(Condition::UnknownColumn);
         }
-        let error = Error::from(error);
-        let message = error.to_string();
-        let quoted = |start: &str| {
-            message
-                .strip_prefix(start)?
-                .split('\'')
-                .next()
-                .map(|name| name.rsplit('.').next().unwrap_or(name))
-        };
-        match (quoted("table '"), quoted("table function '")) {
-            (Some(table), _) => {
+        let message = error.find_root().message().into_owned();
+        match complaint(&message) {
+            Some(Complaint::UnknownTable(table)) => {
                 let hint = Some(suggestion(table, self.session.table_names().iter().map(String::as_str)))
                     .filter(|hint| !hint.is_empty());
                 Error::not_found(format!(
                     "there is no table `{table}`{}",
                     hint.as_deref().unwrap_or("; a path goes in single quotes")
                 ))
+                .with_condition(Condition::UnknownTable)
             }
-            (_, Some(function)) => Error::input(format!(
+            Some(Complaint::UnknownTableFunction(function)) => Error::input(format!(
                 "there is no table function `{function}`{}",
                 suggestion(function, function_names())
-            )),
-            _ => error,
+            ))
+            .with_condition(Condition::UnknownFunction),
+            _ => error.into(),
         }
     }
 }
@@ -311,7 +316,7 @@ impl RelationPlanner for Markers {
                     alias: None,
                     sample: None,
                 })?;
-                relation.plan(model, input, options)?
+                relation.plan(model, methods::find(&model.specification().method.name)?, input, options)?
             }
             _ => return plan_err!("{MARKER} is not a function"),
         };

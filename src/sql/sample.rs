@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{TableFactor, TableSampleKind, TableSampleM
 
 use super::copies::number_copies;
 use super::hash::hash_function;
-use super::needs::constant;
+use super::syntax::constant;
 
 /// Where a relation has room for the clause.
 pub(super) fn clause_of(factor: &mut TableFactor) -> Option<&mut Option<TableSampleKind>> {
@@ -22,7 +22,7 @@ pub(super) fn clause_of(factor: &mut TableFactor) -> Option<&mut Option<TableSam
 
 pub(super) fn plan(table: LogicalPlan, clause: &TableSampleKind) -> Result<LogicalPlan> {
     let (TableSampleKind::BeforeTableAlias(sample) | TableSampleKind::AfterTableAlias(sample)) = clause;
-    // ClickHouse's `SAMPLE 0.1` is a share, and Snowflake's a percentage.
+    // ClickHouse's `SAMPLE 0.1` is a fraction, and Snowflake's a percentage.
     let quantity = sample.quantity.as_ref().filter(|quantity| {
         sample.offset.is_none()
             && (sample.modifier == TableSampleModifier::TableSample

@@ -10,12 +10,11 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 use super::Statement;
-use crate::error::suggestion;
-use crate::{Error, ErrorKind, Result};
+use super::syntax::{MOST_NESTING, is_word, syntax};
+use crate::error::{Condition, suggestion};
+use crate::{Error, Result};
 
 pub(crate) const MOST_BYTES: usize = 16 << 20;
-/// Parentheses within parentheses.
-pub(super) const MOST_NESTING: usize = 64;
 /// Operators, joins and unions on the way to any one term.
 const MOST_CHAIN: usize = 1000;
 
@@ -28,21 +27,14 @@ pub(crate) fn parse_script(text: &str) -> Result<Vec<Statement>> {
 #[derive(Clone)]
 pub(crate) struct Script(Vec<Vec<TokenWithSpan>>);
 
-pub(super) fn syntax(message: impl ToString) -> Error {
-    Error::new(ErrorKind::Syntax, message.to_string())
-}
-
-pub(crate) fn is_word(token: &Token, expected: &str) -> bool {
-    matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(expected))
-}
-
 impl Script {
     pub(crate) fn new(text: &str) -> Result<Self> {
         if text.len() > MOST_BYTES {
             return Err(Error::input(format!(
                 "the SQL is longer than the limit of {} MiB; put its data in a file",
                 MOST_BYTES >> 20
-            )));
+            ))
+            .with_condition(Condition::TooLong));
         }
         let mut tokens = Tokenizer::new(&GenericDialect, text.trim_start_matches('\u{feff}'))
             .tokenize_with_location()

@@ -4,19 +4,17 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::{MemTable, MemoryCatalogProvider, MemorySchemaProvider, TableProvider};
 use datafusion::common::{ResolvedTableReference, TableReference};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
-use datafusion::physical_plan::{EmptyRecordBatchStream, ExecutionPlan, execute_stream};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::SessionContext;
-use futures::{FutureExt, TryStreamExt};
+use futures::TryStreamExt;
 use tokio::runtime::Handle;
 
-use super::execution::Execution;
-use super::statement::Sql;
-use super::{Access, Effects, Reply, Script, Statement};
+use super::Access;
+use super::syntax::Sql;
 use crate::engine::{Engine, EngineOptions, unless_files_change};
 use crate::extensions::extensions;
 use crate::files::{ReadOptions, StandardInput, WriteOptions, parse_switch};
@@ -110,7 +108,6 @@ impl Session {
     pub async fn open(options: SessionOptions) -> Result<Self> {
         let location = Location::parse(options.warehouse.as_deref().unwrap_or("models"))?;
         let engine = Engine::start(options.engine, extensions()).await?;
-        dgp_math::internal::set_threads(engine.threads());
         Ok(Self {
             warehouse: Warehouse { location, runtime: Arc::clone(engine.runtime()) },
             context: SessionContext::new_with_state(with_scoring(engine.state())),
@@ -125,33 +122,6 @@ impl Session {
                 strict: options.strict,
                 ..Default::default()
             }),
-        })
-    }
-
-    /// Runs the statements in `sql`, and returns the last one's rows.
-    pub async fn sql(&self, sql: &str) -> Result<Vec<RecordBatch>> {
-        Ok(self.stream(sql, &[]).await?.try_collect().await?)
-    }
-
-    /// As [`Self::sql`], but the last statement's rows are computed as they are read. Each `$name` in
-    /// `sql` takes the value of that parameter, which stays text whatever it holds.
-    pub async fn stream(&self, sql: &str, parameters: &[(&str, &str)]) -> Result<SendableRecordBatchStream> {
-        let mut script = Script::new(sql)?;
-        if !parameters.is_empty() {
-            script = script.with_parameters(
-                &parameters.iter().map(|&(name, value)| (name.into(), value.into())).collect(),
-            )?;
-        }
-        let mut reply = Reply::Done(None);
-        for statement in script.statements()? {
-            if let Reply::Rows(mut earlier) = reply {
-                while earlier.try_next().await?.is_some() {}
-            }
-            reply = self.execute(statement).await?;
-        }
-        Ok(match reply {
-            Reply::Rows(rows) => rows,
-            Reply::Done(_) => Box::pin(EmptyRecordBatchStream::new(Arc::new(Schema::empty()))),
         })
     }
 
@@ -236,24 +206,6 @@ impl Session {
         Ok(output.build())
     }
 
-    pub(crate) async fn execute(&self, statement: Statement) -> Result<Reply> {
-        self.execute_recording(statement, &mut Effects::default()).await
-    }
-
-    pub(crate) async fn execute_recording(
-        &self,
-        statement: Statement,
-        effects: &mut Effects,
-    ) -> Result<Reply> {
-        Execution::new(self, &statement, effects)?.run(statement.kind).boxed().await
-    }
-
-    /// One version's row of `model_versions`, read without the engine.
-    pub(crate) async fn summary(&self, reference: &str) -> Result<RecordBatch> {
-        let model = Execution::near(self, None, &mut Effects::default()).model(reference).await?;
-        super::info::summary(&model)
-    }
-
     pub(crate) fn settings(&self) -> MutexGuard<'_, Settings> {
         self.settings.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -275,11 +227,11 @@ impl Session {
     /// The names of models, tables and columns, each with what it is.
     pub(crate) async fn names_for_completion(&self) -> BTreeMap<String, &'static str> {
         let mut names: BTreeMap<_, _> =
-            super::needs::function_names().map(|name| (name.to_string(), "function")).collect();
+            super::dependencies::function_names().map(|name| (name.to_string(), "function")).collect();
         for (store, state) in self.warehouse.models().await.unwrap_or_default() {
             if let Ok(model) = store.open(&state, crate::model::Selector::Latest).await {
-                let encoder = &model.manifest.profile.encoder;
-                let outputs = prediction_columns(&format!("predicted_{}", encoder.target.name));
+                let encoder = &model.specification().encoder;
+                let outputs = prediction_columns(model.specification(), None, "");
                 let inputs = encoder
                     .features
                     .iter()

@@ -17,7 +17,7 @@ use datafusion::logical_expr::{
     Between, BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, TryCast, lit,
 };
 
-use crate::files::{Mark, TimeSort, shape, spelt_time};
+use crate::files::{Annotation, TimeSort, shape, spelt_time};
 
 /// These take any type, but mean its text.
 const TEXT_FUNCTIONS: [&str; 2] = ["concat", "concat_ws"];
@@ -29,7 +29,7 @@ fn input_columns(node: &LogicalPlan) -> DFSchema {
 /// The type of an expression that is such a column.
 fn spelt_type(expression: &Expr, columns: &DFSchema) -> Option<DataType> {
     let (_, field) = expression.to_field(columns).ok()?;
-    Mark::SpeltTime.is_on(&field).then(|| field.data_type().clone())
+    Annotation::SpeltTime.is_on(&field).then(|| field.data_type().clone())
 }
 
 fn text_of(expression: &Expr) -> Option<&str> {
@@ -64,7 +64,7 @@ fn as_value(text: &str, data_type: &DataType) -> Option<ScalarValue> {
 pub(super) fn read_literals(plan: LogicalPlan, with_examples: bool) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| {
         let (columns, names) = (input_columns(&node), NamePreserver::new(&node));
-        if !columns.fields().iter().any(|field| Mark::SpeltTime.is_on(field)) {
+        if !columns.fields().iter().any(|field| Annotation::SpeltTime.is_on(field)) {
             return Ok(Transformed::no(node));
         }
         let read = |column: &Expr, other: &mut Expr| {
@@ -148,7 +148,7 @@ pub(super) fn doubt(plan: &LogicalPlan) -> Option<String> {
         operands.iter().find_map(|operand| {
             let (_, field) =
                 operand.to_field(columns).ok().filter(|(_, field)| field.data_type().is_string())?;
-            let own = Mark::Shape.value(&field)?;
+            let own = Annotation::Shape.value(&field)?;
             // One letter is that of `2024Q1`.
             let sorts = (own.starts_with("9999") && own.matches('A').count() <= 1)
                 || (own.starts_with("99:") && !own.contains('A'));

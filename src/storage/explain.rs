@@ -3,15 +3,17 @@
 use std::io;
 
 use super::Location;
-use crate::error::{Error, ErrorKind, causes};
+use crate::error::{Condition, Error, ErrorKind, causes};
+use crate::foreign_text::{StoreReply, store_reply};
 
 impl Location {
     /// Turns the store's error about this location into one that names it and the remedy.
     pub(crate) fn explain(&self, error: object_store::Error) -> Error {
-        match cause::<Error>(&error) {
+        let explained = match cause::<Error>(&error) {
             None if self.is_local() => self.explain_local(&error),
             _ => self.explain_remote(&error),
-        }
+        };
+        explained.with_condition(Condition::Store)
     }
 
     /// The same for an error of the local file system.
@@ -46,8 +48,7 @@ impl Location {
             return explained.clone();
         }
         let text = error.to_string();
-        let code = between(&text, "<Code>", "</Code>");
-        let status = between(&text, "status code: ", ":");
+        let StoreReply { status, code, is_bare_redirect } = store_reply(&text);
         let reply = [status, code].into_iter().flatten().collect::<Vec<_>>().join(", ");
         let has_status = |prefix: &str| status.is_some_and(|status| status.starts_with(prefix));
 
@@ -69,7 +70,7 @@ impl Location {
             )
         } else if has_status("507") || code == Some("QuotaExceeded") {
             self.no_space(&reply)
-        } else if has_status("301") || text.contains("redirect without LOCATION") {
+        } else if has_status("301") || is_bare_redirect {
             Error::input(format!("the bucket of {self} is in another region; set AWS_REGION"))
         } else if !reply.is_empty() {
             Error::failed(format!("the store failed a request for {self} ({reply})"))
@@ -90,10 +91,6 @@ impl Location {
 
 fn cause<T: std::error::Error + 'static>(error: &object_store::Error) -> Option<&T> {
     causes(error).find_map(|cause| cause.downcast_ref())
-}
-
-fn between<'a>(text: &'a str, open: &str, close: &str) -> Option<&'a str> {
-    Some(text.split_once(open)?.1.split_once(close)?.0)
 }
 
 #[cfg(test)]

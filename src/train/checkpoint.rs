@@ -15,21 +15,21 @@ use crate::storage::Location;
 const INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Answer {
+pub(crate) struct Answer {
     /// The stage, the kernel and the logs of the hyperparameters.
-    pub(super) question: (String, String, Vec<f64>),
-    pub(super) rows: f64,
-    pub(super) jittered: f64,
+    pub(crate) question: (String, String, Vec<f64>),
+    pub(crate) rows: f64,
+    pub(crate) jittered: f64,
     /// The log likelihood and its gradient, unless an expert failed or a sum overflowed.
-    pub(super) outcome: Option<(f64, Vec<f64>)>,
+    pub(crate) outcome: Option<(f64, Vec<f64>)>,
     /// The lower triangle of the average information, if the objective gives it.
     #[serde(default)]
-    pub(super) information: Vec<f64>,
-    pub(super) seconds: f64,
+    pub(crate) information: Vec<f64>,
+    pub(crate) seconds: f64,
 }
 
 impl Answer {
-    pub(super) fn new(question: (String, String, Vec<f64>), totals: LikelihoodTotals, seconds: f64) -> Self {
+    pub(crate) fn new(question: (String, String, Vec<f64>), totals: LikelihoodTotals, seconds: f64) -> Self {
         let usable = totals.failed == 0.0
             && totals
                 .gradient
@@ -48,7 +48,7 @@ impl Answer {
     }
 
     /// The negative log likelihood a row, if the answer is usable.
-    pub(super) fn cost(&self) -> Option<f64> {
+    pub(crate) fn cost(&self) -> Option<f64> {
         Some(-self.outcome.as_ref()?.0 / self.rows)
     }
 }
@@ -60,7 +60,7 @@ struct Content {
     answers: Vec<Answer>,
 }
 
-pub(super) struct Checkpoint {
+pub(crate) struct Checkpoint {
     file: Location,
     content: Content,
     saved: Instant,
@@ -68,7 +68,7 @@ pub(super) struct Checkpoint {
 
 impl Checkpoint {
     /// Reads `file`, unless it is missing, damaged or from other input.
-    pub(super) async fn open(runtime: &RuntimeEnv, file: Location, input: String) -> Self {
+    pub(crate) async fn open(runtime: &RuntimeEnv, file: Location, input: String) -> Self {
         let found =
             file.read(runtime).await.ok().and_then(|json| serde_json::from_slice::<Content>(&json).ok());
         match &found {
@@ -85,12 +85,12 @@ impl Checkpoint {
         Self { file, content, saved: Instant::now() }
     }
 
-    pub(super) fn recall(&self, question: &(String, String, Vec<f64>)) -> Option<Answer> {
+    pub(crate) fn recall(&self, question: &(String, String, Vec<f64>)) -> Option<Answer> {
         self.content.answers.iter().find(|answer| answer.question == *question).cloned()
     }
 
     /// A checkpoint that cannot be written is no reason to stop training.
-    pub(super) async fn record(&mut self, runtime: &RuntimeEnv, answer: Answer) {
+    pub(crate) async fn record(&mut self, runtime: &RuntimeEnv, answer: Answer) {
         self.content.answers.push(answer);
         if self.saved.elapsed() >= INTERVAL {
             let json = serde_json::to_vec(&self.content).unwrap_or_default();
@@ -101,7 +101,7 @@ impl Checkpoint {
         }
     }
 
-    pub(super) async fn remove(runtime: &RuntimeEnv, file: &Location) {
+    pub(crate) async fn remove(runtime: &RuntimeEnv, file: &Location) {
         if let Ok(store) = file.store(runtime) {
             store.delete(file.path()).await.ok();
         }

@@ -14,52 +14,52 @@ use crate::{Error, Result};
 
 /// How one stage searches.
 #[derive(Clone, Copy)]
-pub(super) struct Stage<'a> {
-    pub(super) name: &'a str,
-    pub(super) objective: &'a Objective,
-    pub(super) tree: &'a [usize],
-    pub(super) iterations: u64,
+pub(crate) struct Stage<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) objective: &'a dyn Objective,
+    pub(crate) tree: &'a [usize],
+    pub(crate) iterations: u64,
     /// In nats a row.
-    pub(super) tolerance: f64,
+    pub(crate) tolerance: f64,
     /// Whether a weak prior steadies the hyperparameters of a small table.
-    pub(super) with_prior: bool,
+    pub(crate) with_prior: bool,
 }
 
 #[derive(Clone)]
-pub(super) struct Fit {
-    pub(super) theta: Hyperparameters,
+pub(crate) struct Fit {
+    pub(crate) theta: Hyperparameters,
     /// The negative log likelihood a row.
-    pub(super) cost: f64,
+    pub(crate) cost: f64,
     /// How much lower that is than at the search's start.
-    pub(super) gain: f64,
-    pub(super) converged: bool,
-    pub(super) jittered: f64,
+    pub(crate) gain: f64,
+    pub(crate) converged: bool,
+    pub(crate) jittered: f64,
 }
 
 impl Fit {
     /// Where a search stands after `answer`, if that is usable.
-    pub(super) fn at(theta: Hyperparameters, answer: &Answer) -> Option<Self> {
+    pub(crate) fn at(theta: Hyperparameters, answer: &Answer) -> Option<Self> {
         Some(Self { theta, cost: answer.cost()?, gain: 0.0, converged: false, jittered: answer.jittered })
     }
 }
 
-pub(super) struct Fitter<'a> {
-    pub(super) runner: &'a Runner,
-    pub(super) progress: &'a Progress,
-    pub(super) spacing: &'a [f64],
-    pub(super) checkpoint: Checkpoint,
-    pub(super) history: Vec<Evaluation>,
+pub(crate) struct Fitter<'a> {
+    pub(crate) runner: &'a Runner,
+    pub(crate) progress: &'a Progress,
+    pub(crate) spacing: &'a [f64],
+    pub(crate) checkpoint: Checkpoint,
+    pub(crate) history: Vec<Evaluation>,
 }
 
 /// A start for standardised data, with the usual length scales times `factor`. None is shorter than
 /// its input's `spacing`: there all its values look unrelated, and the gradient vanishes.
-pub(super) fn usual_start(kernel: Kernel, spacing: &[f64], factor: f64) -> Result<Hyperparameters> {
+pub(crate) fn usual_start(kernel: Kernel, spacing: &[f64], factor: f64) -> Result<Hyperparameters> {
     let usual = factor * (spacing.len() as f64).sqrt();
     Ok(Hyperparameters::new(kernel, spacing.iter().map(|gap| gap.max(usual)).collect(), 1.0, 0.3)?)
 }
 
 impl Fitter<'_> {
-    pub(super) async fn evaluate(&mut self, stage: Stage<'_>, theta: &Hyperparameters) -> Result<Answer> {
+    pub(crate) async fn evaluate(&mut self, stage: Stage<'_>, theta: &Hyperparameters) -> Result<Answer> {
         let question = (
             stage.name.to_string(),
             theta.kernel().name().to_string(),
@@ -102,7 +102,7 @@ impl Fitter<'_> {
 
     /// The better of `start` and ever shorter length scales. From scales that are too long, a quickly
     /// varying function looks like noise, and no gradient says otherwise.
-    pub(super) async fn probe(
+    pub(crate) async fn probe(
         &mut self,
         stage: Stage<'_>,
         start: Hyperparameters,
@@ -126,7 +126,7 @@ impl Fitter<'_> {
     }
 
     /// The best hyperparameters that a search from `start` finds.
-    pub(super) async fn fit(&mut self, stage: Stage<'_>, start: &Hyperparameters) -> Result<Fit> {
+    pub(crate) async fn fit(&mut self, stage: Stage<'_>, start: &Hyperparameters) -> Result<Fit> {
         let answer = self.evaluate(stage, start).await?;
         let fit = Fit::at(start.clone(), &answer).ok_or_else(|| {
             Error::input(

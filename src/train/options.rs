@@ -3,16 +3,12 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
-use clap::ValueEnum;
 use dgp_math::Kernel;
-use dgp_math::internal::LARGE_ROWS;
 
 use crate::error::suggestion;
-use crate::model::Method;
 use crate::storage::Location;
 use crate::{Error, Result};
 
-const MOST_INDUCING_INPUTS: u64 = 4096;
 const MOST_TREE_LEVELS: usize = 32;
 
 /// Each option's values by name, with underscores. Only lists have several.
@@ -84,12 +80,12 @@ impl GivenOptions {
 }
 
 /// An option as SQL and the command line spell it.
-pub(super) fn spelt(name: &str) -> String {
+fn spelt(name: &str) -> String {
     format!("`{name}` (--{})", name.replace('_', "-"))
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Tree {
+pub(crate) enum Tree {
     /// One level, in which each partition sums its own experts.
     Flat,
     /// The fastest of a few.
@@ -103,29 +99,32 @@ pub(crate) struct TrainOptions {
     pub(crate) target: String,
     pub(crate) features: Vec<String>,
     pub(crate) exclude: Vec<String>,
-    pub(super) method: Method,
+    pub(crate) method: &'static str,
     /// `None` where it is to be chosen, or taken from the starting hyperparameters.
-    pub(super) kernel: Option<Kernel>,
-    pub(super) choose_kernel: bool,
-    pub(super) experts: Option<u64>,
-    pub(super) expert_rows: Option<u64>,
-    pub(super) tree: Tree,
-    pub(super) seed: i64,
+    pub(crate) kernel: Option<Kernel>,
+    /// Whether the kernel was given as `auto`.
+    pub(crate) choose_kernel: bool,
+    pub(crate) experts: Option<u64>,
+    pub(crate) expert_rows: Option<u64>,
+    pub(crate) tree: Tree,
+    pub(crate) seed: i64,
     pub(crate) hyperparameters: Option<Location>,
-    pub(super) max_iterations: u64,
+    pub(crate) max_iterations: u64,
     pub(crate) warm_start: bool,
     pub(crate) promote: bool,
 }
 
 impl TrainOptions {
-    pub(crate) fn check(given: GivenOptions) -> Result<Self> {
+    /// Checks what holds for every method. `methods` are their names, the default first.
+    pub(crate) fn check(given: GivenOptions, methods: &[&'static str]) -> Result<Self> {
         let target = given.0.get("target").and_then(|values| <[String; 1]>::try_from(values.clone()).ok());
         let [target] = target.ok_or_else(|| {
             Error::input("name the one column to predict, as in OPTIONS (target = 'price')")
         })?;
-        let methods = "local, rbcm, bcm, gpoe, poe, grbcm, exact, sod or fitc";
-        let method =
-            given.read("method", methods, |value| Method::from_str(value, true).ok())?.unwrap_or_default();
+        let (others, last) = methods.split_at(methods.len() - 1);
+        let method = given.read("method", &[others.join(", "), last.concat()].join(" or "), |value| {
+            methods.iter().copied().find(|name| name.eq_ignore_ascii_case(value))
+        })?;
         let kernel = given.read("kernel", "auto, se, matern12, matern32 or matern52", |value| match value
             .parse()
         {
@@ -145,9 +144,9 @@ impl TrainOptions {
             target,
             features: given.list("features"),
             exclude: given.list("exclude"),
-            method,
+            method: method.unwrap_or(methods[0]),
             kernel: kernel.flatten(),
-            choose_kernel: kernel.map_or(method == Method::Local, |kernel| kernel.is_none()),
+            choose_kernel: kernel == Some(None),
             experts: given.count("experts")?,
             expert_rows: given.count("expert_rows")?,
             tree: tree.unwrap_or(Tree::Flat),
@@ -176,23 +175,10 @@ impl TrainOptions {
         if self.warm_start && self.hyperparameters.is_some() {
             return either("warm_start", "hyperparameters");
         }
-        if self.method == Method::Exact
-            && (self.experts.is_some_and(|experts| experts > 1) || self.expert_rows.is_some())
-        {
-            return Err(Error::input(
-                "the method `exact` is one expert with every row; drop --experts and --expert-rows, or use `sod`",
-            ));
-        }
-        self.expert_rows.map_or(Ok(()), |rows| self.check_expert_rows(rows))?;
         self.experts.map_or(Ok(()), |experts| self.check_tree(experts))
     }
 
-    pub(super) fn check_expert_rows(&self, rows: u64) -> Result<()> {
-        let limit = match self.method {
-            Method::Local => LARGE_ROWS as u64,
-            Method::Fitc => MOST_INDUCING_INPUTS,
-            _ => u64::MAX,
-        };
+    pub(crate) fn check_expert_rows(&self, rows: u64, limit: u64) -> Result<()> {
         if rows <= limit {
             return Ok(());
         }
@@ -204,7 +190,7 @@ impl TrainOptions {
     }
 
     /// How many experts the tree has room for, if it was spelt out.
-    pub(super) fn tree_leaves(&self) -> Option<u64> {
+    pub(crate) fn tree_leaves(&self) -> Option<u64> {
         match &self.tree {
             Tree::Levels(levels) => {
                 Some(levels.iter().fold(1, |leaves: u64, &fan_out| leaves.saturating_mul(fan_out as u64)))
@@ -213,7 +199,7 @@ impl TrainOptions {
         }
     }
 
-    pub(super) fn check_tree(&self, experts: u64) -> Result<()> {
+    pub(crate) fn check_tree(&self, experts: u64) -> Result<()> {
         match self.tree_leaves().filter(|&leaves| leaves < experts) {
             Some(leaves) => Err(Error::input(format!(
                 "the tree {} has room for {leaves} experts, but there are {experts}; widen --tree or add a level",

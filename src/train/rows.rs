@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, Float64Array, Int64Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type, SchemaRef};
-use datafusion::functions_aggregate::{bit_and_or_xor::bit_xor_udaf, count::count_udaf, min_max::max_udaf};
+use datafusion::functions_aggregate::bit_and_or_xor::bit_xor_udaf;
+use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::functions_aggregate::min_max::max_udaf;
 use datafusion::logical_expr::{Expr, ident, lit};
 use dgp_math::Expert;
 use dgp_math::internal::{floats, mix};
@@ -17,21 +19,21 @@ use crate::Result;
 use crate::dataflow::{BatchFiles, Call, Flow, Port, Runner, Step, gp_scalar, schema_of};
 use crate::features::{Encoder, Profile, with_target};
 
-pub(super) struct Rows {
+pub(crate) struct Rows {
     files: BatchFiles,
-    pub(super) count: u64,
-    pub(super) dims: usize,
+    pub(crate) count: u64,
+    pub(crate) dims: usize,
     /// For each input, the mean distance between neighbouring values in a sample.
-    pub(super) spacing: Vec<f64>,
+    pub(crate) spacing: Vec<f64>,
     /// For each input, whether many of the sample's rows share their value with another.
-    pub(super) repeats: Vec<bool>,
+    pub(crate) repeats: Vec<bool>,
     /// Changes, all but surely, if any row does.
-    pub(super) digest: i64,
+    pub(crate) digest: i64,
 }
 
 impl Rows {
     /// `buckets` is the number of parts into which the keys must split the rows evenly.
-    pub(super) async fn encode(
+    pub(crate) async fn encode(
         runner: &Runner,
         table: BatchFiles,
         profile: &Profile,
@@ -76,21 +78,21 @@ impl Rows {
         Ok(rows)
     }
 
-    pub(super) async fn scan(&self, runner: &Runner) -> Result<Flow> {
+    pub(crate) async fn scan(&self, runner: &Runner) -> Result<Flow> {
         self.files.scan(runner).await
     }
 
-    pub(super) fn packed_bytes(&self, rows: u64) -> usize {
+    pub(crate) fn packed_bytes(&self, rows: u64) -> usize {
         8 * (self.dims + 1) * rows as usize
     }
 
     /// The span of keys that holds about `rows` rows.
-    pub(super) fn span(&self, rows: f64) -> i64 {
+    pub(crate) fn span(&self, rows: f64) -> i64 {
         (rows / self.count as f64 * i64::MAX as f64) as i64
     }
 
     /// The `count` rows with the highest keys, highest first.
-    pub(super) async fn sample(&self, runner: &Runner, count: u64) -> Result<Sample> {
+    pub(crate) async fn sample(&self, runner: &Runner, count: u64) -> Result<Sample> {
         let mut enough = count as f64 + 6.0 * (count as f64).sqrt() + 32.0;
         loop {
             let mut sample =
@@ -104,14 +106,14 @@ impl Rows {
     }
 
     /// The rows that meet `condition`, which the caller knows to be few.
-    pub(super) async fn collect(&self, runner: &Runner, condition: Expr) -> Result<Sample> {
+    pub(crate) async fn collect(&self, runner: &Runner, condition: Expr) -> Result<Sample> {
         let rows = runner.collect(self.scan(runner).await?.filter(condition)?).await?;
         let mut sample = Sample { order: Vec::new(), dims: self.dims, rows };
         let (keys, y) = (
-            sample.rows.column(0).as_primitive::<Int64Type>().values(),
-            sample.rows.column(2).as_primitive::<Float64Type>().values(),
+            sample.rows["key"].as_primitive::<Int64Type>().values(),
+            sample.rows["y"].as_primitive::<Float64Type>().values(),
         );
-        let points = sample.rows.column(1).as_binary::<i32>();
+        let points = sample.rows["point"].as_binary::<i32>();
         let mut order: Vec<usize> = (0..keys.len()).collect();
         order.sort_unstable_by(|&a, &b| {
             keys[b]
@@ -133,34 +135,34 @@ async fn census(runner: &Runner, files: &BatchFiles, buckets: u64) -> Result<(i6
         )?
         .group_by(&[], &[Call::new("fullest", max_udaf(), vec![ident("rows")]), fold("digest")])?;
     let row = runner.collect(flow).await?;
-    Ok([0, 1].map(|column| row.column(column).as_primitive::<Int64Type>().value(0)).into())
+    Ok(["fullest", "digest"].map(|name| row[name].as_primitive::<Int64Type>().value(0)).into())
 }
 
 /// Rows on the driver, by falling key.
-pub(super) struct Sample {
+pub(crate) struct Sample {
     rows: RecordBatch,
     order: Vec<usize>,
     dims: usize,
 }
 
 impl Sample {
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.order.len()
     }
 
-    pub(super) fn key(&self, rank: usize) -> i64 {
-        self.rows.column(0).as_primitive::<Int64Type>().value(self.order[rank])
+    pub(crate) fn key(&self, rank: usize) -> i64 {
+        self.rows["key"].as_primitive::<Int64Type>().value(self.order[rank])
     }
 
-    pub(super) fn point(&self, rank: usize) -> &[u8] {
-        self.rows.column(1).as_binary::<i32>().value(self.order[rank])
+    pub(crate) fn point(&self, rank: usize) -> &[u8] {
+        self.rows["point"].as_binary::<i32>().value(self.order[rank])
     }
 
-    pub(super) fn y(&self, rank: usize) -> f64 {
-        self.rows.column(2).as_primitive::<Float64Type>().value(self.order[rank])
+    pub(crate) fn y(&self, rank: usize) -> f64 {
+        self.rows["y"].as_primitive::<Float64Type>().value(self.order[rank])
     }
 
-    pub(super) fn expert(&self, ranks: impl Iterator<Item = usize>) -> Result<Expert> {
+    pub(crate) fn expert(&self, ranks: impl Iterator<Item = usize>) -> Result<Expert> {
         let (mut x, mut y) = (Vec::new(), Vec::new());
         for rank in ranks {
             x.extend(floats(self.point(rank)));
@@ -192,7 +194,7 @@ impl Step for EncodeRows {
             let points = self.0.points(&features.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
             port.emit(vec![
                 points,
-                Arc::new(Float64Array::from(self.0.target.standardised(batch.column(0))?)),
+                Arc::new(Float64Array::from(self.0.target.transformed(&batch[&self.0.target.name])?)),
             ])
             .await?;
         }
@@ -216,12 +218,12 @@ impl Step for SaltRepeats {
         let (mut last, mut repeat) = (-1, 0);
         while let Some(batch) = port.next().await? {
             let keys = Int64Array::from_iter_values(
-                batch.column(0).as_primitive::<Int64Type>().values().iter().map(|&key| {
+                batch["key"].as_primitive::<Int64Type>().values().iter().map(|&key| {
                     (last, repeat) = (key, if key == last { repeat + 1 } else { 0 });
                     if repeat == 0 { key } else { mix(key, repeat) }
                 }),
             );
-            port.emit(vec![Arc::new(keys), Arc::clone(batch.column(1)), Arc::clone(batch.column(2))]).await?;
+            port.emit(vec![Arc::new(keys), Arc::clone(&batch["point"]), Arc::clone(&batch["y"])]).await?;
         }
         Ok(())
     }

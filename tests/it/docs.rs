@@ -29,6 +29,24 @@ fn the_sql_in_the_manual_runs() {
 }
 
 #[test]
+fn the_readme_works_in_the_order_given() {
+    let (workspace, page) = (Workspace::new(), std::fs::read_to_string(project_file("README.md")).unwrap());
+    for block in page.split("```").skip(1).step_by(2) {
+        if let Some(sql) = block.strip_prefix("sql\n") {
+            workspace.start(&["sql", "-c", sql]).succeeds();
+        }
+        for command in block.lines().filter_map(|line| line.strip_prefix("dgp ")) {
+            match command.strip_prefix("run ") {
+                Some(pipeline) => workspace.start(&["run", &project_file(pipeline)]).succeeds(),
+                None => workspace.dgp(command).succeeds(),
+            };
+        }
+    }
+    let report = std::fs::read_to_string(workspace.path("report.html")).unwrap();
+    assert!(report.contains("later_sales.csv") && !report.contains("flatter"));
+}
+
+#[test]
 fn the_function_reference_is_up_to_date() {
     let (scalars, aggregates) = (dgp_udfs::internal::scalars(), dgp_udfs::internal::aggregates());
     let entries = scalars
@@ -59,22 +77,22 @@ fn the_function_reference_is_up_to_date() {
     assert_eq!(written, reference);
 }
 
-/// The table in docs/architecture.md lists the layers from the top down.
 #[test]
-fn each_layer_imports_only_from_those_below_it() {
-    let page = std::fs::read_to_string(project_file("docs/architecture.md")).unwrap();
-    let rows =
-        page.lines().filter(|line| line.starts_with("| `src/")).map(|line| line.split('|').nth(1).unwrap());
-    let layers: Vec<&str> = rows
-        .flat_map(|paths| paths.split("`src/").skip(1))
-        .map(|rest| rest.split('`').next().unwrap())
-        .collect();
-    assert!(layers.len() > 10);
-    for (depth, layer) in layers.iter().enumerate() {
-        for file in glob::glob(&project_file(&format!("src/{layer}/**/*.rs"))).unwrap().map(Result::unwrap) {
-            let code = std::fs::read_to_string(&file).unwrap();
-            let upward = layers[..depth].iter().find(|above| code.contains(&format!("crate::{above}::")));
-            assert_eq!(upward, None, "{} imports from above", file.display());
+fn explain_analyze_measures_our_own_steps() {
+    let workspace = Workspace::with_waves(300, 37);
+    workspace.train("train.parquet", &format!("--expert-rows 64 {FIXED}"));
+    let plan = workspace.sql("EXPLAIN ANALYZE SELECT * FROM predict(m, 'test.parquet')").pop().unwrap();
+    for (step, rows) in [
+        ("SpoolRows", Some(37)),
+        ("RouteRows", Some(4 * 37)),
+        ("MeetExperts", None),
+        ("RejoinRows", Some(37)),
+    ] {
+        let line = plan["plan"].as_str().unwrap().lines().find(|line| line.contains(step)).unwrap();
+        let metric = |name: &str| line.split_once(name).expect(line).1.split([',', ']']).next().unwrap();
+        assert!(rows.is_none_or(|rows| metric("output_rows=") == rows.to_string()), "{line}");
+        for name in ["output_rows=", "elapsed_compute=", "peak_mem_used="] {
+            assert!(metric(name).contains(|digit| ('1'..='9').contains(&digit)), "{line}");
         }
     }
 }

@@ -95,7 +95,9 @@ def workbooks():
     sheet.append(["Sales, by day"])
     sheet.append([])
     sheet.append([None, "day", "at", "took", "price", "zip", "note"])
-    sheet.append([None, dt.date(2024, 2, 1), dt.time(9, 30), dt.timedelta(hours=30), 1.234, "01234", 'a "b"\nc'])
+    sheet.append(
+        [None, dt.date(2024, 2, 1), dt.time(9, 30), dt.timedelta(hours=30), 1.234, "01234", 'a "b"\nc']
+    )
     sheet.append([None, dt.date(2024, 2, 2), dt.time(17), dt.timedelta(hours=2), 2, "90210", "=A1"])
     book.create_sheet("Costs").append(["cost"])
     book["Costs"].append([7])
@@ -109,7 +111,9 @@ def workbooks():
     sheet, dated = old.add_sheet("days"), xlwt.easyxf(num_format_str="yyyy-mm-dd hh:mm")
     for row, cells in enumerate([list(days.columns), *days.itertuples(index=False)]):
         for column, cell in enumerate(cells):
-            sheet.write(row, column, cell, dated if isinstance(cell, dt.datetime) else xlwt.Style.default_style)
+            sheet.write(
+                row, column, cell, dated if isinstance(cell, dt.datetime) else xlwt.Style.default_style
+            )
     old.save("days.xls")
 
 
@@ -122,7 +126,12 @@ def deletion_vector(rows):
     base85 = string.digits + string.ascii_uppercase + string.ascii_lowercase + "!#$%&()*+-;<=>?@^_`{|}~"
     z85 = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
     inline = base64.b85encode(bitmap, pad=True).decode().translate(str.maketrans(base85, z85))
-    return {"storageType": "i", "pathOrInlineDv": inline, "sizeInBytes": len(bitmap), "cardinality": len(rows)}
+    return {
+        "storageType": "i",
+        "pathOrInlineDv": inline,
+        "sizeInBytes": len(bitmap),
+        "cardinality": len(rows),
+    }
 
 
 def lakes():
@@ -143,7 +152,9 @@ def lakes():
         log = Path(f"{table}/_delta_log/{0:020}.json").read_text().splitlines()
         (add,) = [action["add"] for action in map(json.loads, log) if "add" in action]
         features = dict.fromkeys(["readerFeatures", "writerFeatures"], ("deletionVectors",))
-        changed = {"deletionVector": deletion_vector([1, 4])} if table == "vectors" else {"path": "../a.parquet"}
+        changed = (
+            {"deletionVector": deletion_vector([1, 4])} if table == "vectors" else {"path": "../a.parquet"}
+        )
         commit(
             table,
             1,

@@ -15,6 +15,7 @@ mod aggregate;
 mod arguments;
 mod cache;
 mod functions;
+mod lru;
 mod remembered;
 mod scalar;
 
@@ -44,4 +45,5 @@ pub fn register_within(registry: &mut dyn FunctionRegistry, memory_limit: usize)
 pub mod internal {
     pub use crate::cache::set_cache_bytes;
     pub use crate::functions::{aggregates, scalars};
+    pub use crate::lru::Cache;
 }

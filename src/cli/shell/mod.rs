@@ -1,16 +1,15 @@
 //! The interactive shell of `dgp sql`.
 
+mod command;
 mod completion;
 mod prompt;
 
 use std::time::Instant;
 
-use clap::ValueEnum;
-
+use self::command::Command;
 use self::completion::Names;
 use self::prompt::{Entry, Prompt};
 use super::commands::Console;
-use super::print::Format;
 use super::signals::{exit_code, terminated, until_stopped};
 use crate::files::counted;
 use crate::sql::{Reply, parse_script};
@@ -30,27 +29,6 @@ Up and Ctrl-R go through the history. Ctrl-C cancels a query or clears the line.
   \format table|csv|json   how results are printed
   \?                       this help
   \q                       leave (or Ctrl-D)";
-
-/// What the shell itself understands. These need no semicolon.
-#[derive(Debug, PartialEq, Eq)]
-enum Command {
-    Quit,
-    Help,
-    Format(Format),
-    Unknown,
-}
-
-impl Command {
-    fn parse(text: &str) -> Option<Self> {
-        let text = text.trim().trim_end_matches(';').to_lowercase();
-        match text.split_whitespace().collect::<Vec<_>>()[..] {
-            ["\\q" | "quit" | "exit" | ".quit" | ".exit"] => Some(Self::Quit),
-            ["\\?" | "\\h" | "help" | ".help"] => Some(Self::Help),
-            ["\\format", name] => Some(Format::from_str(name, true).map_or(Self::Unknown, Self::Format)),
-            _ => text.starts_with(['\\', '.']).then_some(Self::Unknown),
-        }
-    }
-}
 
 /// Reads and runs statements until the user leaves. A failed or cancelled statement does not end it.
 pub(super) async fn run(mut console: Console<'_>) -> Result<()> {

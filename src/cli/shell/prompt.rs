@@ -10,8 +10,9 @@ use rustyline::history::{FileHistory, History};
 use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{CompletionType, Config, Context, Editor};
 
-use super::Command;
+use super::command::Command;
 use super::completion::{Names, Position};
+use crate::foreign_text::is_unfinished_sql;
 use crate::{Error, Result};
 
 const HISTORY_ENTRIES: usize = 1000;
@@ -97,7 +98,7 @@ fn is_complete(text: &str) -> bool {
             matches!(last, None | Some(Token::SemiColon))
         }
         // An open quote or comment goes on. Any other mistake is for the parser to report.
-        Err(error) => !["Unterminated", "EOF"].iter().any(|word| error.message.contains(word)),
+        Err(error) => !is_unfinished_sql(&error.message),
     }
 }
 

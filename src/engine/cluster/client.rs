@@ -33,7 +33,7 @@ const RECOVERY_WAIT: Duration = Duration::from_secs(120);
 const SLOTS_LIFETIME: Duration = Duration::from_millis(250);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
-pub(crate) const MAX_ATTEMPTS: usize = 6;
+const MAX_ATTEMPTS: usize = 6;
 
 /// Why one attempt at a job gave no result.
 enum Setback {
@@ -142,13 +142,17 @@ impl Client {
         plan: Arc<dyn ExecutionPlan>,
         context: Arc<TaskContext>,
     ) -> datafusion::error::Result<SendableRecordBatchStream> {
-        match self.run(&plan, &context).await {
-            Ok(batches) => Ok(batches),
-            Err(Setback::Failed(error)) if error.is_lost() => {
-                Err(Error::failed(format!("the cluster lost the job {MAX_ATTEMPTS} times: {error}")).into())
+        let restartable = context.session_config().get_extension::<Restartable>().is_some();
+        let once = || async {
+            match self.run(&plan, &context, restartable).await {
+                Err(Setback::Failed(error)) => Err(error),
+                Err(Setback::Unsuitable(why)) => Ok(Err(why)),
+                Ok(batches) => Ok(Ok(batches)),
             }
-            Err(Setback::Failed(error)) => Err(error.into()),
-            Err(Setback::Unsuitable(why)) => {
+        };
+        match if restartable { once().await } else { self.until_not_lost(once).await }? {
+            Ok(batches) => Ok(batches),
+            Err(why) => {
                 let level = if portable::may_be_large(&plan, &self.codec) {
                     log::Level::Warn
                 } else {
@@ -160,10 +164,35 @@ impl Client {
         }
     }
 
+    /// Does `work` again each time that the cluster loses its job.
+    pub(in crate::engine) async fn until_not_lost<T, F: Future<Output = Result<T>>>(
+        &self,
+        work: impl Fn() -> F,
+    ) -> Result<T> {
+        let mut attempts = 1;
+        loop {
+            match work().await {
+                Err(error) if error.is_lost() && attempts < MAX_ATTEMPTS => {
+                    log::warn!("{error}; running the job again")
+                }
+                Err(error) if error.is_lost() => {
+                    return Err(Error::failed(format!(
+                        "the cluster lost the job {MAX_ATTEMPTS} times: {error}"
+                    )));
+                }
+                outcome => return outcome,
+            }
+            attempts += 1;
+            tokio::time::sleep(RETRY_PAUSE).await;
+            self.slots().await?;
+        }
+    }
+
     async fn run(
         &self,
         plan: &Arc<dyn ExecutionPlan>,
         context: &TaskContext,
+        restartable: bool,
     ) -> Result<SendableRecordBatchStream, Setback> {
         let mut settings = context.session_config().to_key_value_pairs();
         // Only DataFusion's own options are known to hold no secret.
@@ -172,18 +201,7 @@ impl Client {
         let query = Query::PhysicalPlan(portable::encode(plan, &self.codec).map_err(Setback::Unsuitable)?);
         let job = ExecuteQueryParams { query: Some(query), settings, ..Default::default() };
 
-        let restartable = context.session_config().get_extension::<Restartable>().is_some();
         self.recent_slots().await?;
-        for _ in 1..MAX_ATTEMPTS {
-            match self.attempt(job.clone(), plan.schema(), restartable).await {
-                Err(Setback::Failed(error)) if error.is_lost() => {
-                    log::warn!("{error}; running the job again")
-                }
-                outcome => return outcome,
-            }
-            tokio::time::sleep(RETRY_PAUSE).await;
-            self.slots().await?;
-        }
         self.attempt(job, plan.schema(), restartable).await
     }
 

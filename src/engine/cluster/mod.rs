@@ -21,21 +21,19 @@ mod supervise;
 mod task_runner;
 mod tasks;
 
-pub(super) use client::Client;
-pub(crate) use client::MAX_ATTEMPTS;
-pub(super) use driver_part::distribute;
-pub(crate) use executor::run_executor;
-pub(crate) use network::Listen;
-pub(crate) use results::Restartable;
-pub(crate) use scheduler::run_scheduler;
-
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ballista_core::config::{
     BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, BALLISTA_SHUFFLE_READER_MAX_REQUESTS,
     BALLISTA_SHUFFLE_WRITER_CHANNEL_CAPACITY, BallistaConfig,
 };
+pub(super) use client::Client;
 use datafusion::prelude::SessionConfig;
+pub(super) use driver_part::distribute;
+pub(crate) use executor::run_executor;
+pub(crate) use network::Listen;
+pub(crate) use results::Restartable;
+pub(crate) use scheduler::run_scheduler;
 
 use crate::error::Result;
 

@@ -7,7 +7,7 @@ use ballista_core::serde::protobuf::{NamedCount, OperatorMetric, OperatorMetrics
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Status};
 
-use crate::error::{Error, ErrorKind, Fault, Result, causes};
+use crate::error::{Condition, Error, ErrorKind, Fault, Result, causes};
 
 /// On a heartbeat: the most tasks that the executor held since its last one.
 pub(super) const BUSY: &str = "dgp-busy";
@@ -23,7 +23,7 @@ const VERSION: &str = "dgp-version";
 
 const WAIT_VARIABLE: &str = "DGP_CLUSTER_WAIT";
 /// The release, and a number that rises with each change to these messages or to a step's fields.
-const OUR_VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+3");
+const OUR_VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+4");
 const ERROR_START: &str = "<dgp ";
 
 /// A request to the scheduler, stamped with this program's version.
@@ -70,8 +70,13 @@ pub(super) fn reason(status: &Status) -> String {
 
 /// An error as text that can be picked out of whatever the scheduler quotes or wraps it in.
 pub(super) fn encode_error(error: &Error) -> String {
-    let json =
-        serde_json::json!([format!("{:?}", error.kind()), error.to_string(), error.fault()]).to_string();
+    let json = serde_json::json!([
+        format!("{:?}", error.kind()),
+        error.to_string(),
+        error.fault(),
+        error.condition()
+    ])
+    .to_string();
     format!("{ERROR_START}{}>", url::form_urlencoded::byte_serialize(json.as_bytes()).collect::<String>())
 }
 
@@ -79,10 +84,11 @@ pub(super) fn decode_error(text: &str) -> Option<Error> {
     use ErrorKind::*;
     let escaped = text.split_once(ERROR_START)?.1.split_once('>')?.0;
     let (json, _) = url::form_urlencoded::parse(escaped.as_bytes()).next()?;
-    let (name, message, fault): (String, String, Option<Fault>) = serde_json::from_str(&json).ok()?;
+    let (name, message, fault, condition): (String, String, Option<Fault>, Option<Condition>) =
+        serde_json::from_str(&json).ok()?;
     let kind =
         [Input, Syntax, NotFound, Denied, Assertion].into_iter().find(|kind| format!("{kind:?}") == name);
-    Some(Error::new(kind.unwrap_or(Failed), message).with_fault(fault))
+    Some(Error::new(kind.unwrap_or(Failed), message).with_fault(fault).with_condition(condition))
 }
 
 /// A task's warnings, as the names of counters: its report has no other place for text.
@@ -107,7 +113,11 @@ mod tests {
 
     #[test]
     fn an_error_survives_the_schedulers_wrapping() {
-        for sent in [Error::not_found("no \"such\"\nfile <a=b&c+d>"), Error::lost("gone")] {
+        for sent in [
+            Error::not_found("no \"such\"\nfile <a=b&c+d>"),
+            Error::lost("gone"),
+            Error::failed("/0").with_condition(Condition::DivideByZero),
+        ] {
             let received =
                 decode_error(&format!("Task 1 failed 4 times: {:?}\n", encode_error(&sent))).unwrap();
             assert_eq!(format!("{received:?}"), format!("{sent:?}"));

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ballista_core::JobId;
-use ballista_core::serde::protobuf::{FailedJob, JobStatus, job_status::Status};
+use ballista_core::serde::protobuf::job_status::Status;
+use ballista_core::serde::protobuf::{FailedJob, JobStatus};
 use datafusion::prelude::SessionContext;
 use tokio::sync::mpsc;
 
@@ -13,6 +14,7 @@ use super::protocol;
 use super::scheduler::Scheduler;
 use crate::engine::scans::Plan;
 use crate::error::Error;
+use crate::foreign_text::blames_executors;
 
 /// Ballista drops an update that does not fit, even the last. There is about one for each stage.
 const UPDATE_BUFFER: usize = 4096;
@@ -133,9 +135,7 @@ async fn ending(mut updates: mpsc::Receiver<JobStatus>) -> Ending {
 fn failure(text: String) -> Ending {
     match protocol::decode_error(&text) {
         Some(error) => Ending::Failed(error),
-        None if ["Job failed", "all executors were lost"].iter().any(|start| text.starts_with(start)) => {
-            Ending::Failed(Error::lost("its executors stopped"))
-        }
+        None if blames_executors(&text) => Ending::Failed(Error::lost("its executors stopped")),
         None => Ending::Refused(text),
     }
 }

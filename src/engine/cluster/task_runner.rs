@@ -48,6 +48,7 @@ pub(super) struct TaskRunner {
 
 /// What tasks wait for.
 pub(super) struct Capacity {
+    threads: usize,
     slots: Semaphore,
     /// Each slot has a runtime of its own. Stopping it is the one way to end all that a task has spawned.
     idle_workers: Mutex<Vec<(Workers, Notes)>>,
@@ -62,6 +63,7 @@ impl Capacity {
         // Half are for the downloads of other executors' tasks.
         let most_files = (limit.saturating_sub(RESERVED_FILES) / 2).max(1);
         Self {
+            threads: slots,
             slots: Semaphore::new(slots),
             idle_workers: Mutex::default(),
             files: Semaphore::new(most_files),
@@ -122,7 +124,7 @@ impl TaskRunner {
             Some(idle) => idle,
             None => {
                 let notes = Notes::default();
-                (Workers::for_task(notes.clone())?, notes)
+                (Workers::for_task(notes.clone(), self.capacity.threads)?, notes)
             }
         };
         let (this, stage, task) = (Arc::clone(self), Arc::clone(stage), task.clone());

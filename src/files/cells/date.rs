@@ -1,14 +1,13 @@
 //! Dates and timestamps in their usual spellings.
 
-use chrono::{Month, NaiveDate, NaiveDateTime, NaiveTime, Weekday};
+use chrono::{NaiveDate, NaiveDateTime, NaiveTime, Weekday};
 
+use super::date_parts::{full_year, is_digits, month_number};
 use super::period;
 use super::zone::Zone;
 use crate::files::options::DateOrder;
 
 const LONGEST_SPELLING: usize = 80;
-/// Two-digit years below this are in the 2000s, as in POSIX.
-const CENTURY_PIVOT: i32 = 69;
 
 /// A date and perhaps a time, whose day and month may not have been told apart yet.
 #[derive(Clone, Copy, Debug)]
@@ -172,30 +171,12 @@ fn split_at_clock(text: &str) -> Option<(&str, Option<&str>)> {
     Some((before.strip_suffix(['T', ' '])?.trim_end_matches([' ', ',']), Some(&text[before.len()..])))
 }
 
-pub(super) fn is_digits(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
-}
-
 fn calendar(year: &str, month: &str, day: &str) -> Option<NaiveDate> {
     date_in_month(year, month.parse().ok()?, day)
 }
 
 fn date_in_month(year: &str, month: u32, day: &str) -> Option<NaiveDate> {
     NaiveDate::from_ymd_opt(full_year(year)?, month, day.parse().ok()?)
-}
-
-pub(super) fn full_year(digits: &str) -> Option<i32> {
-    match (digits.len(), digits.parse().ok()?) {
-        (4, year) => Some(year),
-        (2, year) if year < CENTURY_PIVOT => Some(2000 + year),
-        (2, year) => Some(1900 + year),
-        _ => None,
-    }
-}
-
-pub(super) fn month_number(name: &str) -> Option<u32> {
-    let name = if name.eq_ignore_ascii_case("sept") { "sep" } else { name };
-    Some(name.parse::<Month>().ok()?.number_from_month())
 }
 
 fn numeric_day(text: &str) -> Option<Day<'_>> {

@@ -1,6 +1,7 @@
 //! What one cell of a text file spells: a number, a time, a boolean or nothing.
 
 pub(super) mod date;
+mod date_parts;
 pub(super) mod number;
 pub(super) mod period;
 pub(super) mod span;
@@ -14,12 +15,18 @@ use unicode_normalization::UnicodeNormalization;
 use self::date::Stamp;
 use self::number::Value;
 use self::span::Span;
-use super::marks::TimeSort;
+use super::annotations::TimeSort;
 use super::options::{DateOrder, DecimalMark};
 
-const MISSING: [&str; 16] = [
-    "", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "#n/a", "<na>", "\\n", "-", "--", "?", ".",
+const MISSING: [&str; 17] = [
+    "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "#n/a", "<na>", "\\n", "-", "--", "–", "—",
+    "?", ".",
 ];
+
+/// The words for "no value", for a model to keep.
+pub(crate) fn missing_words() -> Vec<String> {
+    MISSING.map(String::from).into()
+}
 
 /// Whether trimmed text is one of the usual ways to write "no value".
 pub(crate) fn spells_missing(text: &str) -> bool {
@@ -27,7 +34,7 @@ pub(crate) fn spells_missing(text: &str) -> bool {
     if text.len() > 4 || text.as_bytes().last().is_some_and(u8::is_ascii_digit) {
         return false;
     }
-    matches!(text, "–" | "—") || MISSING.iter().any(|word| word.eq_ignore_ascii_case(text))
+    text.is_empty() || MISSING.iter().any(|word| word.eq_ignore_ascii_case(text))
 }
 
 /// The category that a text stands for: the text without its padding and in one Unicode form, if any is left.
@@ -54,7 +61,7 @@ pub(crate) fn spelt_time(text: &str) -> Option<(i128, TimeSort)> {
 pub(crate) fn usual_spelling_of_number(text: &str) -> Option<String> {
     let unsigned = text.strip_prefix('+').unwrap_or(text);
     // A float would take two long codes for one.
-    if date::is_digits(unsigned) {
+    if date_parts::is_digits(unsigned) {
         return Some(
             Some(unsigned.trim_start_matches('0')).filter(|rest| !rest.is_empty()).unwrap_or("0").into(),
         );

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use chrono::{NaiveDate, Weekday};
 
-use super::date::{full_year, is_digits, month_number};
+use super::date_parts::{full_year, is_digits, month_number};
 
 /// Outside these, `1234-05` is more likely a part's number.
 const YEARS: RangeInclusive<i32> = 1600..=2199;

@@ -2,7 +2,8 @@
 
 use chrono::Timelike;
 
-use super::date::{is_digits, time_and_zone};
+use super::date::time_and_zone;
+use super::date_parts::is_digits;
 
 const SECOND: i64 = 1_000_000_000;
 const MINUTE: i64 = 60 * SECOND;

@@ -1,118 +1,28 @@
 //! Writes results to a file, a folder or Hive partitions, replacing what was there in one step.
 
 mod csv;
+mod destination;
 mod encode;
 mod partitioned;
 mod pending;
 
-use std::path::Path;
-
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::{Stream, TryStreamExt};
 use object_store::ObjectStoreExt;
 
+pub(crate) use self::destination::Output;
+use self::destination::refuse_foreign;
 pub(crate) use self::encode::Encoder;
 use self::partitioned::{PartitionedWriter, key_columns};
 pub(crate) use self::pending::{Pending, real_path};
-use super::format::{FileFormat, extension, without_gzip};
-use super::hive;
-use super::listing::{INCOMPLETE, files_below};
-use super::options::{WriteOptions, is_among};
-use super::source::SourceFile;
+use super::options::WriteOptions;
 use super::table::Part;
+use crate::Result;
 use crate::storage::{Location, blocking};
-use crate::{Error, Result};
-
-/// Each folder gets one file, always with this name, so that writing again replaces it in one step.
-const PART_STEM: &str = "part-dgp";
-
-/// Where results go, and in what format.
-#[derive(Clone, Debug)]
-pub(crate) struct Output {
-    location: Location,
-    format: FileFormat,
-    gzip: bool,
-    is_folder: bool,
-    partition_by: Vec<String>,
-}
 
 impl Output {
-    /// `format` is the word after `STORED AS`. Without it the extension decides, and a folder gets Parquet.
-    pub(crate) fn new(text: &str, format: Option<&str>, partition_by: Vec<String>) -> Result<Self> {
-        const CHOICES: &str = "parquet, csv, tsv or jsonl";
-        let location = Location::parse(text)?;
-        let refuse = |problem: &str| Err(Error::input(format!("cannot write {location}: {problem}")));
-        let name = location.name();
-        let on_disk = location.local_path().and_then(|path| path.metadata().ok());
-        let by_name = extension(without_gzip(name)).and_then(FileFormat::named);
-        let is_folder = text.ends_with('/')
-            || !partition_by.is_empty()
-            || extension(name).is_none()
-            || (by_name.is_none() && name.contains('='))
-            || on_disk.as_ref().is_some_and(|found| found.is_dir());
-        let stated = match format.map(|word| (word, FileFormat::named(without_gzip(word)))) {
-            Some((word, None)) => return refuse(&format!("`{word}` is not a format; use {CHOICES}")),
-            Some((_, stated)) => stated,
-            None => None,
-        };
-        let gzip = [Some(name), format].into_iter().flatten().any(|word| without_gzip(word) != word);
-        let format = match (by_name, stated) {
-            (Some(named), Some(stated)) if !named.goes_with(stated) => {
-                return refuse(&format!("its name does not fit the format {}", stated.extension()));
-            }
-            (Some(format), None) | (Some(format @ FileFormat::Tsv), _) | (_, Some(format)) => format,
-            (None, None) if is_folder => FileFormat::Parquet,
-            (None, None) => return refuse(&format!("end its name in .{CHOICES}, or in / for a folder")),
-        };
-        match on_disk {
-            _ if text == "-" => refuse("to print the rows, name no output"),
-            _ if gzip && format == FileFormat::Parquet => {
-                refuse("Parquet is compressed already; drop the .gz")
-            }
-            _ if name.contains('*') => refuse("an output cannot be a glob"),
-            Some(found) if !found.is_dir() && !found.is_file() => {
-                refuse("it is a pipe or a device; to print the rows, name no output")
-            }
-            Some(found) if is_folder && found.is_file() => {
-                refuse("it would be a folder, but a file has that name")
-            }
-            _ if location.local_path().is_some_and(|path| path.ancestors().skip(1).any(Path::is_file)) => {
-                refuse("part of that path is a file, not a folder")
-            }
-            _ => Ok(Self { location: location.clone(), format, gzip, is_folder, partition_by }),
-        }
-    }
-
-    pub(crate) fn location(&self) -> &Location {
-        &self.location
-    }
-
-    /// Whether a column's values end up as text: in the file, or in the names of its folders.
-    pub(crate) fn writes_as_text(&self, column: &str) -> bool {
-        self.format != FileFormat::Parquet || is_among(column, &self.partition_by, &[])
-    }
-
-    /// Fails if the output is one of these files under any name, or a folder that holds one.
-    pub(crate) fn refuse_overwriting(&self, inputs: &[SourceFile]) -> Result<()> {
-        let output = self.location.local_path().map(|path| real_path(&path));
-        let collides = |input: &&SourceFile| {
-            input.location.starts_with(&self.location)
-                || output.as_ref().zip(input.location.local_path()).is_some_and(|(output, input)| {
-                    real_path(&input).starts_with(output) || is_same_file(&input, output)
-                })
-        };
-        match inputs.iter().find(collides) {
-            Some(input) => Err(Error::input(format!(
-                "the output {} would overwrite the input {}; write somewhere else",
-                self.location, input.location
-            ))),
-            None => Ok(()),
-        }
-    }
-
     /// Writes the rows and returns their number. Until all are written, the earlier output stays as it was.
     pub(crate) async fn write(
         &self,
@@ -139,65 +49,6 @@ impl Output {
         pending.commit().await?;
         Ok(count)
     }
-
-    fn encoder(&self, schema: &SchemaRef, options: &WriteOptions) -> Result<Encoder> {
-        Ok(Encoder::new(self.format, schema, options)?.gzipped(self.gzip))
-    }
-
-    fn part_name(&self) -> String {
-        format!("{PART_STEM}.{}{}", self.format.extension(), if self.gzip { ".gz" } else { "" })
-    }
-
-    /// The folder's data files that a write would not replace. Fails if the folder is laid out another way.
-    async fn foreign_files(&self, keys: &[String], runtime: &RuntimeEnv) -> Result<Vec<Location>> {
-        let depth = self.location.path().parts().count();
-        let mut foreign = Vec::new();
-        for object in files_below(&self.location, runtime).await? {
-            let file = self.location.with_path(object.location);
-            let format = FileFormat::of_file(file.name());
-            if file.name() == INCOMPLETE
-                || (format.is_none() && extension(without_gzip(file.name())).is_some())
-            {
-                continue;
-            }
-            let found = hive::folders(&file).filter(|(at, ..)| *at >= depth).map(|(_, key, _)| key);
-            if format.is_some_and(|format| !format.goes_with(self.format)) || !found.eq(keys.iter().cloned())
-            {
-                return Err(Error::input(format!(
-                    "{} already holds data in another format or with other partitions, such as {file}; remove it, \
-                     or write to another folder",
-                    self.location
-                )));
-            }
-            if file.name() != self.part_name() || file.path().parts().count() != depth + keys.len() + 1 {
-                foreign.push(file);
-            }
-        }
-        Ok(foreign)
-    }
-}
-
-/// Leaving another program's file would double the rows, and removing it could lose data.
-fn refuse_foreign(folder: &Location, foreign: &[Location]) -> Result<()> {
-    match foreign.iter().find(|file| file.starts_with(folder)) {
-        Some(file) => Err(Error::input(format!(
-            "{folder} already holds {}, which this write would not replace; remove it, or write to another folder",
-            file.name()
-        ))),
-        None => Ok(()),
-    }
-}
-
-#[cfg(unix)]
-fn is_same_file(a: &Path, b: &Path) -> bool {
-    use std::os::unix::fs::MetadataExt;
-    let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-    identity(a).is_some_and(|a| Some(a) == identity(b))
-}
-
-#[cfg(not(unix))]
-fn is_same_file(a: &Path, b: &Path) -> bool {
-    real_path(a) == real_path(b)
 }
 
 /// Writes a numbered Parquet file that only this run reads.

@@ -1,4 +1,7 @@
 //! Writes rows into Hive partitions, and replaces those partitions only when all are ready.
+//!
+//! DataFusion's partitioned writer adds files under random names, so a second run would double the rows, and a
+//! failed one would leave some.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +15,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::TryStreamExt;
 use object_store::ObjectStoreExt;
 
-use super::Output;
+use super::destination::{Output, refuse_foreign};
 use super::encode::Encoder;
 use super::pending::{Pending, Spool};
 use crate::error::suggestion;
@@ -184,7 +187,7 @@ impl<'a> PartitionedWriter<'a> {
             )));
         }
         let folder = self.output.location.join(path.trim_end_matches('/'));
-        super::refuse_foreign(&folder, foreign)?;
+        refuse_foreign(&folder, foreign)?;
         let file = folder.join(&self.output.part_name());
         let spool = Spool::new(&file, &self.output.location.local_path().unwrap_or_else(std::env::temp_dir))?;
         let encoder = self.output.encoder(&self.stored_schema, self.options)?;

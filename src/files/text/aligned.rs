@@ -1,7 +1,7 @@
 //! Tables whose cells are set apart by spaces: by one, or by as many as line the columns up.
 
-use super::layout::{Sample, has_values};
 use super::records::Record;
+use super::sample::{Sample, has_values};
 
 /// The table in records that were split at every space, if they hold one.
 pub(super) fn table(spaced: &Sample) -> Option<Sample> {

@@ -12,11 +12,11 @@ use log::Level;
 use rayon::ThreadPool;
 use rayon::prelude::*;
 
-use super::blocks::{Block, Job};
-use super::bytes::changed;
 use super::evidence::Rules;
+use super::failures::changed;
 use super::infer::Kind;
 use super::nulls::NullValues;
+use super::raw_batch::{Job, RawBatch};
 use super::rows::{Cell, Naming, RowSink};
 use super::survey::{Survey, SurveyedFile};
 use crate::Result;
@@ -47,13 +47,13 @@ impl Columns {
         }
     }
 
-    fn batch(&self, block: &Block) -> Result<RecordBatch> {
+    fn batch(&self, raw: &RawBatch) -> Result<RecordBatch> {
         let array = |(column, kind): (usize, &Kind)| {
-            let mut builder = Builder::new(*kind, block.lines.len());
-            for (row, cell) in block.cells(column) {
+            let mut builder = Builder::new(*kind, raw.lines.len());
+            for (row, cell) in raw.cells(column) {
                 builder.set(row, &cell, &self.rules.nulls).ok_or_else(changed)?;
             }
-            Ok(cast(&builder.finish(block.lines.len()), self.schema.field(column).data_type())?)
+            Ok(cast(&builder.finish(raw.lines.len()), self.schema.field(column).data_type())?)
         };
         let arrays = self.kinds.par_iter().enumerate().map(array).collect::<Result<_>>()?;
         Ok(RecordBatch::try_new(self.schema.clone(), arrays)?)
@@ -65,7 +65,7 @@ pub(super) struct Batches<'a, F> {
     columns: Arc<Columns>,
     file: &'a SurveyedFile,
     threads: &'a ThreadPool,
-    block: Block,
+    raw: RawBatch,
     job: Option<Job<Result<RecordBatch>>>,
     rows: u64,
     emit: F,
@@ -78,20 +78,20 @@ impl<'a, F: FnMut(RecordBatch) -> Result<()>> Batches<'a, F> {
         threads: &'a ThreadPool,
         emit: F,
     ) -> Self {
-        Self { columns, file, threads, block: Block::default(), job: None, rows: 0, emit }
+        Self { columns, file, threads, raw: RawBatch::default(), job: None, rows: 0, emit }
     }
 
     pub(super) fn finish(mut self) -> Result<()> {
         if self.rows != self.file.rows {
             return Err(changed());
         }
-        self.convert_block()?;
+        self.convert_batch()?;
         self.job.map_or(Ok(()), |last| (self.emit)(last.finish()??))
     }
 
-    fn convert_block(&mut self) -> Result<()> {
-        let (columns, block) = (Arc::clone(&self.columns), self.block.take());
-        let previous = self.job.replace(Job::start(self.threads, move || columns.batch(&block)));
+    fn convert_batch(&mut self) -> Result<()> {
+        let (columns, raw) = (Arc::clone(&self.columns), self.raw.take());
+        let previous = self.job.replace(Job::start(self.threads, move || columns.batch(&raw)));
         previous.map_or(Ok(()), |previous| (self.emit)(previous.finish()??))
     }
 }
@@ -106,8 +106,8 @@ impl<F: FnMut(RecordBatch) -> Result<()>> RowSink for Batches<'_, F> {
             return Ok(());
         }
         self.rows += 1;
-        self.block.add_row(line, cells);
-        if self.block.is_full(self.columns.kinds.len()) { self.convert_block() } else { Ok(()) }
+        self.raw.add_row(line, cells);
+        if self.raw.is_full(self.columns.kinds.len()) { self.convert_batch() } else { Ok(()) }
     }
 
     /// The first pass has said it all.

@@ -13,12 +13,13 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use zip::ZipArchive;
 
+use super::failures::{cancelled, changed};
 use super::workbook;
 use crate::files::format::{FileFormat, SIGNATURE_BYTES, unsupported};
 use crate::files::names::quoted;
-use crate::files::source::SourceFile;
+use crate::files::source_file::SourceFile;
 use crate::storage::Location;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
 /// Opens files from a blocking thread. Reading fails as soon as `stop` is cancelled.
 #[derive(Clone)]
@@ -142,14 +143,6 @@ fn bad_archive(error: zip::result::ZipError) -> Error {
     Error::input(format!(
         "it is a workbook or a zip archive that cannot be read; copy it again, or unpack it ({error})"
     ))
-}
-
-pub(super) fn cancelled() -> Error {
-    Error::new(ErrorKind::Cancelled, "reading was cancelled")
-}
-
-pub(super) fn changed() -> Error {
-    Error::failed("it changed while it was being read; try again")
 }
 
 struct Download {

@@ -4,10 +4,11 @@ use std::io::Read;
 
 use log::Level;
 
-use super::layout::{Head, Layout, SAMPLE_RECORDS};
+use super::failures::{MAX_COLUMNS, MAX_LINE_BYTES, too_many_columns};
+use super::layout::Layout;
 use super::records::{LineCounter, Record, Records};
 use super::rows::{Cell, Naming, Origin, RowSink};
-use super::{MAX_COLUMNS, MAX_LINE_BYTES, too_many_columns};
+use super::sample::{Head, SAMPLE_RECORDS};
 use crate::files::names::{ROW_LABEL, counted, make_unique, quoted};
 use crate::files::options::{ColumnHints, ReadOptions};
 use crate::{Error, Result};

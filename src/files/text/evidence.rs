@@ -4,13 +4,13 @@ use chrono::Timelike;
 
 use super::nulls::NullValues;
 use super::rows::{Cell, Origin};
+use crate::files::annotations::shape;
 use crate::files::cells::date::{Spelling, Stamp};
 use crate::files::cells::number::{self, Number, Value};
 use crate::files::cells::period::could_be_two_years;
 use crate::files::cells::span::{Form, Span};
 use crate::files::cells::zone::Zone;
 use crate::files::cells::{boolean, spells_missing};
-use crate::files::marks::shape;
 use crate::files::names::quoted;
 use crate::files::options::{DateOrder, DecimalMark, ReadOptions};
 

@@ -6,8 +6,8 @@ use super::evidence::{Dates, Evidence, Numbers, Spans, Tally, Votes};
 use super::rows::Naming;
 use super::survey::{Column, Survey};
 use crate::error::suggestion;
+use crate::files::annotations::{Annotation, TimeSort};
 use crate::files::cells::number::is_currency;
-use crate::files::marks::{Mark, TimeSort};
 use crate::files::names::{counted, names_row_labels, quoted};
 use crate::files::options::{DateOrder, DecimalMark, Role, is_among};
 use crate::{Error, Result};
@@ -173,22 +173,22 @@ impl Choice<'_> {
         let Evidence { numbers, dates, spans, shape, untyped_missing_words, .. } = &self.column.evidence;
         let mut field = Field::new(&self.column.name, kind.data_type(), true);
         if let Some(sort) = TimeSort::of(&field).filter(|_| dates.rare > 0 || spans.count > 0) {
-            Mark::SpeltTime.put(&mut field, sort.name());
-            Mark::Shape.put(&mut field, shape.as_deref().unwrap_or_default());
+            Annotation::SpeltTime.put(&mut field, sort.name());
+            Annotation::Shape.put(&mut field, shape.as_deref().unwrap_or_default());
             if self.survey.hints.spelt_times_as_text {
                 kind = Kind::Text;
                 field.set_data_type(DataType::Utf8);
             }
         }
         match kind {
-            Kind::Text if *untyped_missing_words => Mark::MissingWords.put(&mut field, "true"),
+            Kind::Text if *untyped_missing_words => Annotation::MissingWords.put(&mut field, "true"),
             Kind::Integer(_) | Kind::Float(_) if numbers.with_unit.any() => {
-                Mark::Unit.put(&mut field, &numbers.unit)
+                Annotation::Unit.put(&mut field, &numbers.unit)
             }
             Kind::Integer(_)
                 if self.column.naming == Naming::Index && !names_row_labels(&self.column.name) =>
             {
-                Mark::RowLabel.put(&mut field, "true");
+                Annotation::RowLabel.put(&mut field, "true");
             }
             _ => {}
         }

@@ -8,11 +8,12 @@ use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::failures::{MAX_LINE_BYTES, line_too_long};
 use super::records::LineCounter;
 use super::rows::{Cell, Naming, Origin, RowSink};
-use super::{MAX_LINE_BYTES, line_too_long};
 use crate::files::names::quoted;
 use crate::files::options::ReadOptions;
+use crate::foreign_text::json_reason;
 use crate::{Error, Result};
 
 /// Hands every object to the sink as a row.
@@ -24,11 +25,7 @@ pub(super) fn read(text: impl Read, options: &ReadOptions, sink: &mut dyn RowSin
     let mut row = 0_u64;
     while let Some(line) = objects.read(&mut object, &options.skip_lines)? {
         row += 1;
-        let invalid = |error: serde_json::Error| {
-            let message = error.to_string();
-            let reason = message.split(" at line ").next().unwrap_or_default();
-            Error::input(format!("line {line} is not valid JSON: {reason}"))
-        };
+        let invalid = |error| Error::input(format!("line {line} is not valid JSON: {}", json_reason(&error)));
         let Members(members) = serde_json::from_slice(&object).map_err(invalid)?;
         if row == 1
             && !objects.in_array

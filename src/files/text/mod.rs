@@ -2,17 +2,19 @@
 
 mod aligned;
 mod batches;
-mod blocks;
 mod bytes;
 mod decode;
 mod delimited;
 mod evidence;
+mod failures;
 mod infer;
 mod json;
 mod layout;
 mod nulls;
+mod raw_batch;
 mod records;
 mod rows;
+mod sample;
 mod survey;
 mod workbook;
 
@@ -27,9 +29,10 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use self::batches::{Batches, Columns};
-use self::bytes::{Content, Opener, Stoppable, cancelled};
+use self::bytes::{Content, Opener, Stoppable};
 use self::decode::Decoded;
 use self::evidence::Rules;
+use self::failures::cancelled;
 use self::nulls::NullValues;
 use self::rows::RowSink;
 use self::survey::{Survey, SurveyedFile};
@@ -37,26 +40,11 @@ use self::workbook::Sheet;
 use super::format::FileFormat;
 use super::options::{ColumnHints, ReadOptions};
 use super::output::write_scratch;
-use super::source::SourceFile;
+use super::source_file::SourceFile;
 use super::table::Parts;
+use crate::error::Condition;
 use crate::storage::{Location, blocking};
 use crate::{Error, Result};
-
-const MAX_LINE_BYTES: usize = 16 << 20;
-const MAX_COLUMNS: usize = 20_000;
-
-fn line_too_long(line: u64) -> Error {
-    Error::input(format!(
-        "line {line} is longer than the limit of {} MiB; check for a quote or bracket that is never closed",
-        MAX_LINE_BYTES >> 20
-    ))
-}
-
-fn too_many_columns() -> Error {
-    Error::input(format!(
-        "it has more columns than the limit of {MAX_COLUMNS}; check that each row is on its own line"
-    ))
-}
 
 /// Writes one Parquet file into `folder` for each text file, all with the same columns.
 pub(super) async fn convert(
@@ -72,7 +60,7 @@ pub(super) async fn convert(
         opener: Opener { store: files[0].location.store(runtime)?, runtime: Handle::current(), stop },
         rules: Arc::new(Rules { options: options.clone(), nulls: NullValues::new(&options.null_values) }),
         hints: hints.clone(),
-        threads: blocks::threads(state.config().target_partitions())?,
+        threads: raw_batch::threads(state.config().target_partitions())?,
     });
     let (columns, surveyed) = blocking({
         let (reader, files) = (Arc::clone(&reader), files.to_vec());
@@ -136,7 +124,7 @@ impl Reader {
 
     /// Hands a file's rows to the sink, and returns its delimiter if it has one.
     fn read(&self, file: &SourceFile, sink: &mut dyn RowSink) -> Result<Option<u8>> {
-        let (options, stop, name) = (&self.rules.options, &self.opener.stop, file.to_string());
+        let (options, stop) = (&self.rules.options, &self.opener.stop);
         let outcome = self.opener.open(file, |content| match content {
             Content::Text(bytes, format) => self.read_text(bytes, format, options, sink),
             Content::Workbook(mut book) => {
@@ -149,8 +137,9 @@ impl Reader {
                 )
             }
         });
-        // The store's errors name the file already.
-        outcome.map_err(|error| if error.to_string().contains(&name) { error } else { error.context(&name) })
+        outcome.map_err(
+            |error| if error.condition() == Some(Condition::Store) { error } else { error.context(file) },
+        )
     }
 
     fn read_text(

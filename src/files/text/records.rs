@@ -4,7 +4,7 @@ use std::io::{self, Read};
 
 use csv::StringRecord;
 
-use super::{MAX_LINE_BYTES, line_too_long};
+use super::failures::{MAX_LINE_BYTES, line_too_long};
 use crate::files::names::quoted;
 use crate::files::options::ReadOptions;
 use crate::{Error, Result};

@@ -7,10 +7,10 @@ use log::Level;
 use rayon::ThreadPool;
 use rayon::prelude::*;
 
-use super::blocks::{Block, Job};
 use super::evidence::{Evidence, Numbers, Place, Rules};
+use super::failures::{MAX_COLUMNS, too_many_columns};
+use super::raw_batch::{Job, RawBatch};
 use super::rows::{Cell, Naming, RowSink};
-use super::{MAX_COLUMNS, too_many_columns};
 use crate::Result;
 use crate::files::names::quoted;
 use crate::files::options::{ColumnHints, is_among};
@@ -50,25 +50,25 @@ pub(super) struct Survey {
     indices: HashMap<String, usize>,
     notes: usize,
     threads: Arc<ThreadPool>,
-    block: Block,
+    raw: RawBatch,
     job: Option<Job<Vec<(Evidence, bool)>>>,
 }
 
 impl Survey {
     pub(super) fn new(rules: Arc<Rules>, hints: ColumnHints, threads: Arc<ThreadPool>) -> Self {
-        let (columns, files, indices, block) = Default::default();
-        Self { rules, hints, columns, files, indices, notes: 0, threads, block, job: None }
+        let (columns, files, indices, raw) = Default::default();
+        Self { rules, hints, columns, files, indices, notes: 0, threads, raw, job: None }
     }
 
     /// Waits until every row so far is in the evidence.
     pub(super) fn settle(&mut self) -> Result<()> {
-        self.weigh_block()?;
+        self.weigh_batch()?;
         self.collect_evidence()
     }
 
-    fn weigh_block(&mut self) -> Result<()> {
+    fn weigh_batch(&mut self) -> Result<()> {
         self.collect_evidence()?;
-        let (block, rules, file) = (self.block.take(), Arc::clone(&self.rules), self.files.len() - 1);
+        let (raw, rules, file) = (self.raw.take(), Arc::clone(&self.rules), self.files.len() - 1);
         let mut columns: Vec<_> = self
             .columns
             .iter_mut()
@@ -76,8 +76,8 @@ impl Survey {
             .collect();
         self.job = Some(Job::start(&self.threads, move || {
             columns.par_iter_mut().enumerate().for_each(|(column, (evidence, holds_dates))| {
-                for (row, cell) in block.cells(column) {
-                    evidence.add(&cell, Place { file, line: block.lines[row] }, *holds_dates, &rules);
+                for (row, cell) in raw.cells(column) {
+                    evidence.add(&cell, Place { file, line: raw.lines[row] }, *holds_dates, &rules);
                 }
             });
             columns
@@ -167,8 +167,8 @@ impl RowSink for Survey {
             return Ok(());
         }
         self.current_file().rows += 1;
-        self.block.add_row(line, cells);
-        if self.block.is_full(self.columns.len()) { self.weigh_block() } else { Ok(()) }
+        self.raw.add_row(line, cells);
+        if self.raw.is_full(self.columns.len()) { self.weigh_batch() } else { Ok(()) }
     }
 
     fn note(&mut self, level: Level, message: String) {

@@ -8,9 +8,8 @@ use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible, Sheets, ope
 use log::Level;
 use tokio_util::sync::CancellationToken;
 
-use super::bytes::cancelled;
+use super::failures::{MAX_COLUMNS, cancelled, too_many_columns};
 use super::rows::{Cell, Naming, Origin, RowSink};
-use super::{MAX_COLUMNS, too_many_columns};
 use crate::files::names::{counted, quoted};
 use crate::{Error, Result};
 

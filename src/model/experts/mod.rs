@@ -6,21 +6,21 @@
 mod read;
 mod write;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Int64Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{ident, lit};
+pub(crate) use read::{ExpertReader, ReadExperts};
 use serde::{Deserialize, Serialize};
-use std::ops::Range;
+pub(crate) use write::WriteExperts;
 
 use super::{Blob, Memo};
 use crate::Result;
-use crate::dataflow::{Call, Flow, Lanes, Runner, schema_of};
+use crate::dataflow::{Call, Flow, Placement, Runner, schema_of};
 use crate::storage::Location;
-pub(crate) use read::{ExpertReader, ReadExperts};
-pub(crate) use write::WriteExperts;
 
 const FILE_BYTES: usize = 16 << 20;
 /// One task writes a file, so a small model is cut into this many, unless they would be tiny.
@@ -76,10 +76,10 @@ impl ExpertFiles {
         let fitting = |bytes: usize| (bytes / expert_bytes.max(1)).clamp(1, 1 << 16);
         let per_file = count.div_ceil(FEWEST_FILES).clamp(fitting(LEAST_FILE_BYTES), fitting(FILE_BYTES));
         let (schema, file) = (rows.schema(), ident("expert_id") / lit(per_file as i64));
-        let mut columns = vec![("lane", Lanes::new(rows.partitions())?.token_of(file))];
+        let mut columns = vec![(Placement::KEY, Placement::new(rows.partitions())?.key_of(file))];
         columns.extend(schema.fields().iter().map(|field| (field.name().as_str(), ident(field.name()))));
-        let flow = (rows.select(&columns)?.shuffle(&["lane"])?.sort(&["expert_id"])?)
-            .group_sorted(&["expert_id", "lane"], &[pack])?
+        let flow = (rows.select(&columns)?.shuffle(&[Placement::KEY])?.sort(&["expert_id"])?)
+            .group_sorted(&["expert_id", Placement::KEY], &[pack])?
             .step(WriteExperts { folder: folder.clone(), per_file })?;
         Self::with_index(runner, folder, runner.findings(flow).await?, count, per_file).await
     }
@@ -113,12 +113,12 @@ impl ExpertFiles {
         Ok(self.entries(runtime, folder).await?.iter().map(|entry| folder.join(&entry.name())).collect())
     }
 
-    /// Every expert, in `shares` equal partitions.
-    pub(crate) async fn scan(&self, runner: &Runner, folder: &Location, shares: usize) -> Result<Flow> {
-        let shares = shares.min(self.count);
+    /// Every expert, in `partitions` equal partitions.
+    pub(crate) async fn scan(&self, runner: &Runner, folder: &Location, partitions: usize) -> Result<Flow> {
+        let partitions = partitions.min(self.count);
         let edges = |from: usize| {
             Arc::new(Int64Array::from_iter_values(
-                (from..from + shares).map(|share| (share * self.count / shares) as i64),
+                (from..from + partitions).map(|partition| (partition * self.count / partitions) as i64),
             ))
         };
         let work = RecordBatch::try_new(
@@ -126,7 +126,7 @@ impl ExpertFiles {
             vec![edges(0), edges(1)],
         )?;
         runner
-            .deal_into(&work, shares)
+            .deal_into(&work, partitions)
             .await?
             .step(ReadExperts { folder: folder.clone(), files: self.clone() })
     }

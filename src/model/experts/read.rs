@@ -122,7 +122,7 @@ impl OpenFile {
             .ok()
             .and_then(|mut batches| batches.next()?.ok())
             .ok_or_else(|| damaged(&self.location))?;
-        let found = batch.column(0).as_primitive::<Int64Type>().values();
+        let found = batch["expert_id"].as_primitive::<Int64Type>().values();
         let [from, to] = [ids.start, ids.end].map(|edge| found.partition_point(|&id| (id as usize) < edge));
         ids.start = last.ids.end;
         Ok(Some(batch.slice(from, to - from)))
@@ -173,10 +173,10 @@ impl Step for ReadExperts {
         let mut reader = ExpertReader::open(Arc::clone(&port.runtime), &self.folder, &self.files).await?;
         while let Some(work) = port.next().await? {
             for row in 0..work.num_rows() {
-                let edge =
-                    |column: usize| work.column(column).as_primitive::<Int64Type>().value(row) as usize;
-                let mut ids = edge(0)..edge(1);
+                let edge = |name: &str| work[name].as_primitive::<Int64Type>().value(row) as usize;
+                let mut ids = edge("start")..edge("end");
                 while let Some(experts) = reader.next(&mut ids).await? {
+                    port.hold(experts.get_array_memory_size());
                     port.emit(experts.columns().to_vec()).await?;
                 }
             }

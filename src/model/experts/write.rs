@@ -36,8 +36,8 @@ impl Step for WriteExperts {
         let mut open: Option<FileWriter> = None;
         while let Some(batch) = port.next().await? {
             let experts =
-                RecordBatch::try_new(schema(), vec![batch.column(0).clone(), batch.column(2).clone()])?;
-            for (row, &id) in batch.column(0).as_primitive::<Int64Type>().values().iter().enumerate() {
+                RecordBatch::try_new(schema(), vec![batch["expert_id"].clone(), batch["expert"].clone()])?;
+            for (row, &id) in batch["expert_id"].as_primitive::<Int64Type>().values().iter().enumerate() {
                 let file = id as usize / self.per_file;
                 if let Some(full) = open.take_if(|open| open.file != file) {
                     self.store(full, port).await?;
@@ -47,6 +47,7 @@ impl Step for WriteExperts {
                     None => open.insert(FileWriter::new(file).map_err(unwritten)?),
                 };
                 writer.push(id as usize, &experts.slice(row, 1)).map_err(unwritten)?;
+                port.hold(writer.parquet.bytes_written() + writer.parquet.memory_size());
             }
         }
         match open {
@@ -94,7 +95,7 @@ impl FileWriter {
         self.parquet.write(row)?;
         let (ids, bytes) = self.pending.get_or_insert((id..id, 0));
         ids.end = id + 1;
-        *bytes += row.column(1).as_binary::<i64>().value(0).len();
+        *bytes += row["expert"].as_binary::<i64>().value(0).len();
         if *bytes >= GROUP_BYTES { self.end_group() } else { Ok(()) }
     }
 

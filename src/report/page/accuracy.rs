@@ -158,8 +158,8 @@ fn coverage_by_level(trial: &Trial) -> Result<Markup> {
     let points = &trial.coverage;
     let chart = Chart {
         size: CHART_SIZE,
-        x: Axis::shares().titled("level of the interval"),
-        y: Axis::shares().titled("rows within it"),
+        x: Axis::fractions().titled("level of the interval"),
+        y: Axis::fractions().titled("rows within it"),
         marks: vec![
             Mark::Guide((0.0, 0.0), (1.0, 1.0)),
             Mark::Line(points.clone(), BLUE),
@@ -168,7 +168,7 @@ fn coverage_by_level(trial: &Trial) -> Result<Markup> {
     };
     let quoted = points.iter().filter(|(level, _)| [0.5, 0.8, 0.99].contains(level));
     let quoted: Vec<_> = quoted
-        .map(|(level, share)| format!("the {} interval held {}", percent(*level), percent(*share)))
+        .map(|(level, fraction)| format!("the {} interval held {}", percent(*level), percent(*fraction)))
         .collect();
     Ok(html! {
         figure #coverage {

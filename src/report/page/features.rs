@@ -25,11 +25,11 @@ pub(super) fn relevance(subject: &Subject) -> Markup {
                     th.number { "Missing" }
                 } }
                 tbody { @for feature in features {
-                    @let share = feature.relevance.unwrap_or(0.0);
+                    @let fraction = feature.relevance.unwrap_or(0.0);
                     tr {
                         th { bdi { (feature.feature) } }
-                        td.bar { i style=(format!("width: {:.1}%", 100.0 * share / longest)) {} }
-                        td.number { (percent(share)) }
+                        td.bar { i style=(format!("width: {:.1}%", 100.0 * fraction / longest)) {} }
+                        td.number { (percent(fraction)) }
                         td { (values_in_training(feature)) }
                         td.number {
                             @if feature.null_count > 0 { (counted(feature.null_count, "row")) } @else { "–" }

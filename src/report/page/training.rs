@@ -1,16 +1,15 @@
 //! What was trained on what, and how the search for hyperparameters went.
 
-use clap::ValueEnum;
 use maud::{Markup, html};
 use plotters::style::RGBColor;
 
 use super::{key, name};
-use crate::Result;
-use crate::model::Method;
 use crate::report::axis::Axis;
 use crate::report::chart::{BLUE, Chart, Mark, ORANGE, Point};
 use crate::report::subject::{Step, Subject};
 use crate::report::words::{at_scale, count, counted, files_in_brief, number};
+use crate::train::Method;
+use crate::{Result, methods};
 
 const STAGE_COLOURS: [RGBColor; 7] = [
     BLUE,
@@ -23,18 +22,17 @@ const STAGE_COLOURS: [RGBColor; 7] = [
 ];
 
 pub(super) fn section(subject: &Subject) -> Result<Markup> {
+    let method = methods::find(&subject.model.specification().method.name)?;
     Ok(html! {
         section #training {
             h2 { "What was trained on what" }
-            div.pair { (facts(subject)) (curve(&subject.steps)?) }
+            div.pair { (facts(subject, method)) (curve(&subject.steps)?) }
         }
     })
 }
 
-fn facts(subject: &Subject) -> Markup {
-    let (manifest, summary, scale) = (&subject.model.manifest, &subject.summary, &subject.target().scale);
-    let method = manifest.parts.method;
-    let explained = method.to_possible_value().and_then(|value| value.get_help().map(ToString::to_string));
+fn facts(subject: &Subject, method: &dyn Method) -> Markup {
+    let (manifest, summary, scale) = (&subject.model.manifest, &subject.summary, subject.target().seen());
     let show = |value: f64| at_scale(value, scale.spread());
     html! {
         dl {
@@ -56,18 +54,18 @@ fn facts(subject: &Subject) -> Markup {
                     ", with mean " (show(scale.mean()))
                 }
             }
-            @if !manifest.profile.left_out.is_empty() {
+            @if !manifest.left_out.is_empty() {
                 dt { "Left out" }
-                dd { @for (column, reason) in &manifest.profile.left_out {
+                dd { @for (column, reason) in &manifest.left_out {
                     div { (name(column)) ": " (reason) }
                 } }
             }
             dt { "Method" }
-            dd { code { (method.to_string()) } ". " (explained.unwrap_or_default()) }
+            dd { code { (method.name()) } ". " (method.summary()) }
             dt { "Size" }
             dd {
-                @if method == Method::Fitc {
-                    (counted(summary.expert_rows, "inducing input"))
+                @if let Some(noun) = method.sized_by() {
+                    (counted(summary.expert_rows, noun))
                 } @else {
                     (counted(summary.experts, "expert")) " of up to " (counted(summary.expert_rows, "row"))
                     ". An expert is one Gaussian process (GP)"

@@ -4,9 +4,8 @@ use datafusion::sql::parser::{DFParser, DFParserBuilder};
 use datafusion::sql::sqlparser::ast::{self, Query};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::Sql;
 use crate::Result;
-use crate::sql::script::{MOST_NESTING, is_word, syntax};
+use crate::sql::syntax::{MOST_NESTING, Sql, is_word, syntax};
 
 pub(super) fn word(name: &str) -> Token {
     Token::make_word(name, None)

@@ -4,11 +4,11 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::compose::{parse_sql, select_all, unplaced, word};
 use super::standard::other;
-use super::{Gate, IfExists, Kind, is_query};
+use super::{Gate, IfExists, Kind};
 use crate::files::{ReadOptions, WriteOptions};
-use crate::sql::script::{is_word, syntax};
-use crate::train::{GivenOptions, TrainOptions};
-use crate::{Error, Result};
+use crate::sql::syntax::{is_query, is_word, syntax};
+use crate::train::GivenOptions;
+use crate::{Error, Result, methods};
 
 pub(super) fn parse(tokens: Vec<TokenWithSpan>) -> Result<Kind> {
     Cursor { tokens, at: 0 }.statement()
@@ -141,7 +141,7 @@ impl Cursor {
                 return Err(self.expected("a comma or a closing parenthesis"));
             }
         }
-        let options = Box::new(TrainOptions::check(given)?);
+        let options = Box::new(methods::check_options(given)?);
         self.require("AS")?;
         let query = parse_sql(self.rest())?;
         if is_query(&query) {

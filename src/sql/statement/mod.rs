@@ -2,18 +2,15 @@
 
 mod compose;
 mod grammar;
+mod kind;
 mod standard;
 
-use datafusion::sql::parser as datafusion_ast;
-use datafusion::sql::sqlparser::ast;
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
-
-use super::script::is_word;
-use crate::Result;
-use crate::files::Output;
-use crate::train::TrainOptions;
-use compose::{parse_sql, text, unplaced, word};
 pub(super) use compose::{select_from, table_factor};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+pub(super) use kind::{Gate, IfExists, Kind};
+
+use crate::Result;
+use crate::sql::syntax::is_word;
 
 /// One parsed statement.
 #[derive(Clone, Debug)]
@@ -22,85 +19,6 @@ pub(crate) struct Statement {
     /// Its first words, such as `CREATE MODEL`, with none of its values.
     pub(crate) command: String,
     pub(super) kind: Kind,
-}
-
-#[derive(Clone, Debug)]
-pub(super) enum Kind {
-    CreateModel {
-        model: String,
-        if_exists: IfExists,
-        options: Box<TrainOptions>,
-        query: Sql,
-    },
-    DropModel {
-        model: String,
-        if_exists: bool,
-    },
-    ShowModels,
-    Promote {
-        model: String,
-        gate: Option<Gate>,
-    },
-    RollBack {
-        model: String,
-    },
-    Prune {
-        model: String,
-        keep: usize,
-    },
-    Assert {
-        query: Sql,
-        message: String,
-    },
-    Copy {
-        query: Sql,
-        output: Output,
-        options: Vec<(String, String)>,
-    },
-    /// `strict`, or one of the options for reading and writing files.
-    Set {
-        name: String,
-        value: String,
-    },
-    /// Anything that DataFusion plans.
-    Other(Sql),
-}
-
-pub(super) type Sql = datafusion_ast::Statement;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum IfExists {
-    Fail,
-    AddVersion,
-    Skip,
-}
-
-/// `IF NO WORSE ON table BY metric WITHIN share`.
-#[derive(Clone, Debug)]
-pub(super) struct Gate {
-    table: Vec<TokenWithSpan>,
-    pub(super) metric: String,
-    pub(super) within: f64,
-}
-
-impl Gate {
-    /// The query for one version's metric.
-    pub(super) fn query(&self, model: &str) -> Result<Sql> {
-        let call = [
-            word("SELECT"),
-            word(&self.metric),
-            word("FROM"),
-            word("evaluate"),
-            Token::LParen,
-            text(model),
-            Token::Comma,
-        ];
-        parse_sql([unplaced(call), self.table.clone(), unplaced([Token::RParen])].concat())
-    }
-}
-
-pub(super) fn is_query(sql: &Sql) -> bool {
-    matches!(sql, Sql::Statement(inner) if matches!(**inner, ast::Statement::Query(_)))
 }
 
 impl Statement {

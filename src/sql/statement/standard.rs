@@ -4,9 +4,10 @@ use datafusion::sql::parser::CopyToSource;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::TokenWithSpan;
 
+use super::Kind;
 use super::compose::{as_statement, parse_sql, select_all, select_from, table_factor, text, unplaced, word};
-use super::{Kind, Sql, is_query};
 use crate::files::Output;
+use crate::sql::syntax::{Sql, is_query};
 use crate::{Error, Result};
 
 pub(super) fn other(tokens: Vec<TokenWithSpan>) -> Result<Kind> {

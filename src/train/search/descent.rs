@@ -3,7 +3,7 @@
 use dgp_math::Hyperparameters;
 
 use super::lbfgs::Search;
-use super::{Prior, STEEP, finite_logs, largest, limits_around};
+use super::{Penalised, STEEP, finite_logs, limits_around};
 use crate::Result;
 use crate::train::fit::{Fit, Fitter, Stage};
 
@@ -19,7 +19,7 @@ pub(in crate::train) async fn descend(
     let start = fit.theta.clone();
     let origin = finite_logs(&start);
     let (bounds, mut search) =
-        (Bounds(limits_around(&origin)), Search::begin(origin.clone(), stage.iterations));
+        (Bounds(limits_around(&start)), Search::begin(origin.clone(), stage.iterations));
     let (mut lowest, mut steepest) = (Vec::<f64>::new(), 0.0);
     while let Some(point) = search.question().await {
         let theta = if point == origin && start.noise_std() > 1e-8 {
@@ -39,10 +39,11 @@ pub(in crate::train) async fn descend(
             continue;
         };
         let (cost, slopes) = bounds.cost(&point, here.cost, gradient, answer.rows);
-        let (cost, slopes) = Prior::new(stage, answer.rows).add(&point, cost, slopes);
+        let penalised = Penalised::new(stage, answer.rows, &point, cost, slopes);
+        let cost = penalised.cost;
         if cost < best {
             fit = here;
-            steepest = largest(&slopes);
+            steepest = penalised.steepest();
         }
         lowest.push(cost.min(best));
         let patience = if steepest < STEEP { PATIENCE } else { 5 * PATIENCE };
@@ -50,7 +51,7 @@ pub(in crate::train) async fn descend(
         if steepest < stage.tolerance || gain.is_some_and(|gain| gain < stage.tolerance) {
             return Ok(Fit { converged: steepest < STEEP, ..fit });
         }
-        search.answer(cost, slopes);
+        search.answer(cost, penalised.slopes);
     }
     Ok(Fit { converged: !search.ran_out() && steepest < STEEP, ..fit })
 }

@@ -4,9 +4,9 @@
 //! gradients alone crawls along the scales. These steps cross such plateaus in a few evaluations.
 
 use dgp_math::Hyperparameters;
-use dgp_math::internal::Quadratic;
+use dgp_math::internal::{Parameter, Quadratic};
 
-use super::{Prior, STEEP, finite_logs, largest, limits_around};
+use super::{Penalised, STEEP, finite_logs, largest, limits_around};
 use crate::Result;
 use crate::train::checkpoint::Answer;
 use crate::train::fit::{Fit, Fitter, Stage};
@@ -26,28 +26,28 @@ struct Place {
 
 impl Place {
     fn new(stage: Stage, logs: Vec<f64>, answer: &Answer) -> Option<Self> {
-        let ((_, gradient), rows, prior) =
-            (answer.outcome.as_ref()?, answer.rows, Prior::new(stage, answer.rows));
-        let (cost, slopes) =
-            prior.add(&logs, answer.cost()?, gradient.iter().map(|slope| -slope / rows).collect());
+        let ((_, gradient), rows) = (answer.outcome.as_ref()?, answer.rows);
+        let slopes = gradient.iter().map(|slope| -slope / rows).collect();
+        let at = Penalised::new(stage, rows, &logs, answer.cost()?, slopes);
+        let (cost, steepest) = (at.cost, at.steepest());
         Some(Self {
             logs,
             cost,
-            steepest: largest(&slopes),
-            shape: Quadratic::new(slopes, &answer.information, 1.0 / rows, prior.precision),
+            steepest,
+            shape: Quadratic::new(at.slopes, &answer.information, 1.0 / rows, at.curvature),
         })
     }
 }
 
 /// Improves `fit`, whose evaluation is `answer`, until the next step promises less than the tolerance.
-pub(in crate::train) async fn newton(
+pub(crate) async fn newton(
     fitter: &mut Fitter<'_>,
     stage: Stage<'_>,
     mut fit: Fit,
     answer: &Answer,
 ) -> Result<Fit> {
     let Some(mut here) = Place::new(stage, finite_logs(&fit.theta), answer) else { return Ok(fit) };
-    let (limits, mut reach) = (limits_around(&here.logs), REACH);
+    let (limits, mut reach) = (limits_around(&fit.theta), REACH);
     for iteration in 0.. {
         let room = |(&(low, high), at): (&(f64, f64), &f64)| {
             ((low - 1.0 - at).clamp(-reach, 0.0), (high + 1.0 - at).clamp(0.0, reach))
@@ -79,12 +79,12 @@ pub(in crate::train) async fn newton(
 }
 
 /// The cost a row that is expected once the signal and the noise have been fitted to these length scales.
-pub(in crate::train) fn rescaled_cost(stage: Stage, theta: &Hyperparameters, answer: &Answer) -> Option<f64> {
+pub(crate) fn rescaled_cost(stage: Stage, theta: &Hyperparameters, answer: &Answer) -> Option<f64> {
     let cost = answer.cost()?;
     if answer.information.is_empty() {
         return Some(cost);
     }
-    let mut room = vec![(0.0, 0.0); theta.length_scales().len()];
-    room.extend([(-REACH, REACH); 2]);
+    let room = |parameter| if parameter == Parameter::LengthScale { (0.0, 0.0) } else { (-REACH, REACH) };
+    let room: Vec<_> = theta.parameters().map(room).collect();
     Some(cost - Place::new(stage, finite_logs(theta), answer)?.shape.best_step(&room).1)
 }

@@ -8,12 +8,12 @@
 //! | `bcm` | 1 | P + (1 − B)/v₀ |
 //! | `rbcm` | ½ (ln v₀ − ln vₖ) | P + (1 − B)/v₀ |
 //!
-//! `grbcm` is the rBCM with a shared expert's posterior in place of the prior. `local` averages the
-//! experts with weights proportional to (vₖ + σₙ²)⁻³ exp(−32 vₖ/v₀).
+//! `grbcm` is the rBCM with a shared expert's posterior in place of the prior. `local` is a weighted
+//! average: see `blend.rs`.
 
 use std::str::FromStr;
 
-use crate::sums::LARGEST_TERM;
+use crate::blend::Blend;
 use crate::{Error, Hyperparameters, Prediction};
 
 /// A rule for combining experts.
@@ -38,26 +38,13 @@ pub struct Combined {
     pub mean: f64,
     pub latent_variance: f64,
     pub noise_variance: f64,
-    /// The share of the prior variance that the data leave unexplained: 1 far from every row.
+    /// The fraction of the prior variance that the data leave unexplained: 1 far from every row.
     pub unexplained: f64,
 }
 
 /// The standard normal distribution function.
 pub fn normal_cdf(z: f64) -> f64 {
     0.5 * libm::erfc(-z * std::f64::consts::FRAC_1_SQRT_2)
-}
-
-impl Combined {
-    /// The variance, scaled by a factor that was measured on held-out rows.
-    pub fn calibrated_variance(&self, factor: f64, with_noise: bool) -> f64 {
-        Self::fade(factor, self.unexplained)
-            * (self.latent_variance + if with_noise { self.noise_variance } else { 0.0 })
-    }
-
-    /// Applies a factor that was measured on the data, and so says nothing far from them.
-    fn fade(factor: f64, unexplained: f64) -> f64 {
-        1.0 + (factor - 1.0) * (1.0 - unexplained.min(1.0).powi(32))
-    }
 }
 
 impl Rule {
@@ -74,15 +61,14 @@ impl Rule {
 
     /// The latent mean and variance that the experts' predictions at one point combine to.
     pub fn combine(self, theta: &Hyperparameters, experts: &[Prediction]) -> Result<Prediction, Error> {
-        let mut terms = Vec::new();
-        experts.iter().for_each(|expert| self.push_terms(theta, expert, 1.0, &mut terms));
+        let terms = self.terms(theta, experts, &vec![1.0; experts.len()], 1);
         let width = terms.len() / experts.len().max(1);
         let totals: Vec<f64> = (0..width).map(|term| terms[term..].iter().step_by(width).sum()).collect();
         let root = self.root(theta, &totals)?;
         Ok(Prediction { mean: root.mean, variance: root.latent_variance, local_scale: 1.0 })
     }
 
-    /// One expert's terms, row by row. An expert in several `parts` shares its weight among them.
+    /// One expert's terms, row by row. An expert in several `parts` divides its weight among them.
     #[doc(hidden)]
     pub fn terms(
         self,
@@ -91,31 +77,16 @@ impl Rule {
         weights: &[f64],
         parts: usize,
     ) -> Vec<f64> {
-        let mut terms = Vec::with_capacity(5 * rows.len());
-        rows.iter()
-            .zip(weights)
-            .for_each(|(row, weight)| self.push_terms(theta, row, weight / parts as f64, &mut terms));
-        terms
-    }
-
-    /// Terms are in units of the prior, to suit fixed point.
-    fn push_terms(self, theta: &Hyperparameters, expert: &Prediction, weight: f64, terms: &mut Vec<f64>) {
-        let (mean, unexplained) =
-            (expert.mean / theta.signal_std(), expert.variance / theta.signal_variance());
         if self == Self::Local {
-            let noise = theta.noise_variance();
-            let share = ((expert.variance + noise) / (theta.signal_variance() + noise)).max(1e-8);
-            // Far from its rows an expert's variance levels off, and only what it explains tells it from the others.
-            let weight = weight * (10.0 / share).powi(3) * libm::exp(-32.0 * unexplained);
-            let scale = Combined::fade(expert.local_scale, unexplained);
-            // An expert that is very sure, and was very wrong about one of its rows, would overflow the sums.
-            let weight = weight.min(0.999 * LARGEST_TERM / scale.max(mean.abs()).max(1.0));
-            let scaled = weight * scale;
-            terms.extend([weight, weight * mean, weight * unexplained, scaled, scaled * unexplained]);
-        } else {
-            let beta = weight * if self == Self::Rbcm { -0.5 * libm::log(unexplained) } else { 1.0 };
-            terms.extend([beta, beta / unexplained, beta * mean / unexplained]);
+            return Blend::PLAIN.terms(theta, rows, weights, parts);
         }
+        let terms = |(row, weight): (&Prediction, &f64)| {
+            let (mean, unexplained) = row.in_prior_units(theta);
+            let beta =
+                weight / parts as f64 * if self == Self::Rbcm { -0.5 * libm::log(unexplained) } else { 1.0 };
+            [beta, beta / unexplained, beta * mean / unexplained]
+        };
+        rows.iter().zip(weights).flat_map(terms).collect()
     }
 
     /// The prediction from one row's sums.

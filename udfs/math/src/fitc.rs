@@ -14,7 +14,7 @@ use crate::simd::InstructionSet;
 use crate::sums::Sums;
 use crate::{Error, Expert, Hyperparameters, Prediction};
 
-/// The share of the signal variance added to the inducing inputs' diagonal, as they may repeat.
+/// The fraction of the signal variance added to the inducing inputs' diagonal, as they may repeat.
 const JITTER: f64 = 1e-8;
 
 /// The inducing inputs, factorised.
@@ -66,7 +66,7 @@ impl Inducing {
         projected.col_iter().map(|v| left_over(v) + self.theta.noise_variance()).collect()
     }
 
-    /// Adds some rows' share: their count, the scalar sum, b, and the lower triangle of A by column.
+    /// Adds some rows' part: their count, the scalar sum, b, and the lower triangle of A by column.
     pub fn add_statistics(&self, sums: &mut Sums, rows: &Expert) -> Result<(), Error> {
         let (count, y) = (self.inputs.rows(), rows.y());
         let projected = self.project(rows.into())?;
@@ -130,7 +130,7 @@ impl Sparse {
         -0.5 * (self.scalar + log_determinant(self.lower.as_ref()) - self.whitened.squared_norm_l2())
     }
 
-    /// Some rows' share of the gradient.
+    /// Some rows' part of the gradient.
     ///
     /// With S = (I + A)⁻¹, c = Sb and wᵢ the diagonal of ααᵀ − (VᵀV + Λ)⁻¹, the derivative by V is
     /// R = cαᵀ − SVΛ⁻¹ − V diag(w), whose columns each depend on one row only.

@@ -60,6 +60,14 @@ pub struct Hyperparameters {
     noise_std: f64,
 }
 
+/// What one of the optimiser's coordinates is the logarithm of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Parameter {
+    LengthScale,
+    Signal,
+    Noise,
+}
+
 const TAG: &[u8; 4] = b"GPK1";
 
 impl Hyperparameters {
@@ -102,6 +110,13 @@ impl Hyperparameters {
     /// The coordinates in which gradients are given; see [`Self::from_logs`].
     pub fn logs(&self) -> Vec<f64> {
         self.length_scales.iter().chain([&self.signal_std, &self.noise_std]).map(|&v| libm::log(v)).collect()
+    }
+
+    /// What each of [`Self::logs`] is.
+    #[doc(hidden)]
+    pub fn parameters(&self) -> impl Iterator<Item = Parameter> {
+        std::iter::repeat_n(Parameter::LengthScale, self.length_scales.len())
+            .chain([Parameter::Signal, Parameter::Noise])
     }
 
     /// The kernel's family.

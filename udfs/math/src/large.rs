@@ -11,6 +11,7 @@ use pulp::{Simd, WithSimd};
 use crate::covariance::{ScaledPoints, add_weighted_steps, tile};
 use crate::likelihood::Terms;
 use crate::simd::{InstructionSet, lanes};
+use crate::threads::parallelism;
 use crate::{Error, Expert, Hyperparameters, Prediction};
 
 /// Experts with more rows than this are large.
@@ -33,24 +34,24 @@ pub fn tiled_bytes(rows: u64, gradients: bool) -> f64 {
     (if gradients { 24.0 } else { 16.0 }) * (rows as f64).powi(2)
 }
 
-/// Large experts take turns: each uses every thread, and several at once could exhaust the memory.
-pub(crate) fn take_turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+/// Large experts are worked on one at a time: each uses every thread, and several at once could exhaust the memory.
+pub(crate) fn lock_large() -> MutexGuard<'static, ()> {
+    static LARGE: Mutex<()> = Mutex::new(());
+    LARGE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// For an expert on the tiled path, whose buffers cannot fail softly: if it is large, its turn, once the system
+/// For an expert on the tiled path, whose buffers cannot fail softly: if it is large, the lock, once the system
 /// has shown that it would grant the memory.
-pub(crate) fn turn_if_large(rows: usize, gradients: bool) -> Result<Option<MutexGuard<'static, ()>>, Error> {
+pub(crate) fn lock_if_large(rows: usize, gradients: bool) -> Result<Option<MutexGuard<'static, ()>>, Error> {
     if rows <= LARGE_ROWS {
         return Ok(None);
     }
-    let (turn, mut room) = (take_turn(), Vec::<u8>::new());
+    let (lock, mut room) = (lock_large(), Vec::<u8>::new());
     let granted = room.try_reserve_exact(tiled_bytes(rows as u64, gradients) as usize);
     // Or the compiler would leave the unused allocation out.
     std::hint::black_box(&room);
     granted.map_err(|_| Error::invalid(format!("an expert of {rows} rows does not fit in memory")))?;
-    Ok(Some(turn))
+    Ok(Some(lock))
 }
 
 /// A zeroed matrix, or an error where the system refuses the memory.
@@ -139,7 +140,7 @@ pub(crate) struct LargeFactor {
 
 impl LargeFactor {
     pub(crate) fn new(set: InstructionSet, expert: &Expert, theta: &Hyperparameters) -> Result<Self, Error> {
-        let (rows, par) = (expert.rows(), faer::get_global_parallelism());
+        let (rows, par) = (expert.rows(), parallelism());
         let mut lower = allocate(rows, rows)?;
         let failures = theta.nuggets().into_iter().position(|nugget| {
             set.run(Covariances {
@@ -178,11 +179,7 @@ impl LargeFactor {
                 lower_only: false,
                 out: &mut cross,
             });
-            solve_lower_triangular_in_place(
-                self.lower.as_ref(),
-                cross.subcols_mut(0, rows),
-                faer::get_global_parallelism(),
-            );
+            solve_lower_triangular_in_place(self.lower.as_ref(), cross.subcols_mut(0, rows), parallelism());
             predictions.extend(cross.col_iter().take(rows).map(|solved| {
                 Prediction::new(
                     theta,
@@ -205,8 +202,8 @@ pub(crate) fn likelihood_terms(
     expert: &Expert,
     theta: &Hyperparameters,
 ) -> Result<Terms, Error> {
-    let _turn = take_turn();
-    let (rows, par) = (expert.rows(), faer::get_global_parallelism());
+    let _lock = lock_large();
+    let (rows, par) = (expert.rows(), parallelism());
     let factor = LargeFactor::new(set, expert, theta)?;
     let mut alpha = factor.whitened.clone();
     solve_upper_triangular_in_place(factor.lower.transpose(), alpha.as_mut(), Par::Seq);

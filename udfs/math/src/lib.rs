@@ -13,6 +13,7 @@
 //! # Ok::<(), dgp_math::Error>(())
 //! ```
 
+mod blend;
 mod block;
 mod bytes;
 mod cholesky;
@@ -31,6 +32,7 @@ mod panels;
 mod posterior;
 mod quadratic;
 mod router;
+mod routing;
 mod simd;
 mod sums;
 mod threads;
@@ -45,18 +47,21 @@ pub use posterior::{Posterior, Prediction};
 /// What `dgp` and `dgp-udfs` share and keep in step. It is outside the compatibility promise.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::blend::{Blend, fade};
     pub use crate::block::Block;
     pub use crate::bytes::{extend_with_floats, floats};
     pub use crate::combine::{Combined, normal_cdf, shared_terms};
     pub use crate::expert::RowBag;
     pub use crate::fitc::{Inducing, Sparse};
     pub use crate::hash::{hash_row, mix};
+    pub use crate::kernel::Parameter;
     pub use crate::large::{LARGE_ROWS, tiled_bytes, working_bytes};
     pub use crate::likelihood::{LikelihoodTotals, likelihood_on};
     pub use crate::neighbourhood::{MOST_PARTS, Neighbourhood};
     pub use crate::quadratic::Quadratic;
     pub use crate::router::{Neighbour, Router};
+    pub use crate::routing::Routing;
     pub use crate::simd::InstructionSet;
     pub use crate::sums::Sums;
-    pub use crate::threads::{map_on_threads, set_threads};
+    pub use crate::threads::{limit_threads, map_on_threads, threads, with_threads};
 }

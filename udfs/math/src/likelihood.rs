@@ -50,7 +50,7 @@ pub fn likelihood_on(
     theta.check_dims(expert.dims())?;
     let terms = if expert.rows() > LARGE_ROWS && !with_information {
         large::likelihood_terms(set, expert, theta)?
-    } else if let Some(_turn) = large::turn_if_large(expert.rows(), true)? {
+    } else if let Some(_lock) = large::lock_if_large(expert.rows(), true)? {
         // So large a scratch is not kept.
         set.run(TiledTerms { expert, theta, with_information, scratch: &mut Scratch::default() })?
     } else {

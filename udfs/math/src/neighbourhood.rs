@@ -1,6 +1,6 @@
-//! Chooses a local expert's rows from those offered to it, in bounded memory and in any order.
+//! Chooses a local expert's rows from its candidates, in bounded memory and in any order.
 //!
-//! The expert keeps its own cell's rows, then the nearest offers up to its capacity. A cell that
+//! The expert keeps its own cell's rows, then the nearest candidates up to its capacity. A cell that
 //! alone overflows is dealt into parts.
 
 use crate::bytes::{Reader, extend_with_count, extend_with_floats, extend_with_integers};
@@ -12,7 +12,7 @@ pub const MOST_PARTS: usize = 128;
 
 const TAG: &[u8; 4] = b"GPN1";
 
-/// The best offers so far.
+/// The best candidates so far.
 #[derive(Default)]
 pub struct Neighbourhood {
     rows: RowBag,
@@ -23,7 +23,7 @@ pub struct Neighbourhood {
     held_below: i64,
     /// How many rows were left by the last trim.
     kept: usize,
-    /// Offers farther than this can no longer be chosen.
+    /// Candidates farther than this can no longer be chosen.
     reach: Option<f64>,
 }
 
@@ -32,7 +32,7 @@ impl Neighbourhood {
         (self.capacity, self.held_below) = (capacity.max(1), held_below);
     }
 
-    pub fn offer(&mut self, point: &[u8], y: f64, distance: f64, key: i64) -> Result<(), Error> {
+    pub fn consider(&mut self, point: &[u8], y: f64, distance: f64, key: i64) -> Result<(), Error> {
         if self.reach.is_none_or(|reach| distance <= reach) {
             self.rows.push(point, y)?;
             self.ranks.push((if distance < 0.0 { -1.0 } else { distance }, key));

@@ -11,7 +11,7 @@ use crate::simd::{MOST_LANES, Tile, lanes, prefetch};
 
 /// Panels worked on together, so that the other operand is read from memory once for all of them.
 pub(crate) const BAND: usize = 9;
-/// Columns a turn of the innermost loop.
+/// Columns an iteration of the innermost loop.
 const UNROLL: usize = 2;
 const LINES_AHEAD: usize = 8;
 

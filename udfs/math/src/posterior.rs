@@ -8,9 +8,10 @@ use std::cell::RefCell;
 
 use pulp::{Simd, WithSimd};
 
+use crate::blend::Blend;
 use crate::cholesky::Factor;
 use crate::covariance::write_tile;
-use crate::large::{LARGE_ROWS, LargeFactor, Points, take_turn, turn_if_large};
+use crate::large::{LARGE_ROWS, LargeFactor, Points, lock_if_large, lock_large};
 use crate::panels::{BAND, Tiles, in_threes, solve_tile, sum_of_squares, weighted_sum};
 use crate::simd::{Buffer, InstructionSet, MOST_LANES, lanes};
 use crate::{Error, Expert, Hyperparameters};
@@ -33,6 +34,11 @@ impl Prediction {
         let variance = (theta.signal_variance() - explained).max(1e-14 * theta.signal_variance());
         Self { mean, variance, local_scale }
     }
+
+    /// The mean and the variance, in units that suit fixed-point sums.
+    pub(crate) fn in_prior_units(&self, theta: &Hyperparameters) -> (f64, f64) {
+        (self.mean / theta.signal_std(), self.variance / theta.signal_variance())
+    }
 }
 
 /// A factorised expert, ready to predict.
@@ -53,7 +59,8 @@ struct Tiled {
     factor: Factor,
     /// Each row's squared standardised leave-one-out residual, where local scales are wanted.
     surprises: Vec<f64>,
-    mean_surprise: Option<f64>,
+    /// Their sum, and the number of rows.
+    total_surprise: Option<(f64, f64)>,
 }
 
 thread_local! {
@@ -90,12 +97,12 @@ impl Posterior {
             theta.check_dims(expert.dims())?;
         }
         let (form, jittered) = if expert.rows() > LARGE_ROWS && !local {
-            let _turn = take_turn();
+            let _lock = lock_large();
             let factor = LargeFactor::new(set, expert, theta)?;
             let jittered = factor.jittered;
             (Form::Large(Box::new(factor)), jittered)
         } else {
-            let _turn = turn_if_large(expert.rows(), false)?;
+            let _lock = lock_if_large(expert.rows(), false)?;
             let mut tiled = Box::new(SPARE.take());
             let jittered = set.run(Factorise { expert, theta, local, tiled: &mut tiled })?;
             (Form::Tiled(tiled), jittered)
@@ -110,6 +117,12 @@ impl Posterior {
 
     /// Predicts at `rows` points, given one after another in `x`.
     pub fn predict(&self, x: &[f64], rows: usize) -> Result<Vec<Prediction>, Error> {
+        self.predict_for(&Blend::PLAIN, x, rows)
+    }
+
+    /// As [`Self::predict`], with local scales, if they were measured, as `blend` wants them.
+    #[doc(hidden)]
+    pub fn predict_for(&self, blend: &Blend, x: &[f64], rows: usize) -> Result<Vec<Prediction>, Error> {
         if x.len() != rows * self.theta.length_scales().len() {
             self.theta.check_dims(x.len() / rows.max(1))?;
             return Err(Error::invalid(format!("{} numbers do not make {rows} points", x.len())));
@@ -117,7 +130,7 @@ impl Posterior {
         let queries = Points { x, rows };
         match &self.form {
             Form::Large(factor) => {
-                let _turn = take_turn();
+                let _lock = lock_large();
                 factor.predict(self.set, &self.theta, queries)
             }
             Form::Tiled(tiled) => {
@@ -125,7 +138,7 @@ impl Posterior {
                     static CROSS: RefCell<Buffer> = RefCell::default();
                 }
                 Ok(CROSS.with_borrow_mut(|cross| {
-                    self.set.run(Predict { tiled, theta: &self.theta, queries, cross })
+                    self.set.run(Predict { tiled, theta: &self.theta, blend, queries, cross })
                 }))
             }
         }
@@ -173,9 +186,9 @@ impl WithSimd for Factorise<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let Tiled { factor, surprises, mean_surprise } = self.tiled;
+        let Tiled { factor, surprises, total_surprise } = self.tiled;
         let jittered = factor.compute(simd, self.expert, self.theta, None)?;
-        *mean_surprise = None;
+        *total_surprise = None;
         if self.local {
             factor.invert(simd);
             let pairs = lanes(factor.alpha.vectors::<S>()).iter().zip(lanes(factor.precision.vectors::<S>()));
@@ -183,8 +196,7 @@ impl WithSimd for Factorise<'_> {
             surprises.extend(
                 pairs.take(factor.whitened.len()).map(|(alpha, precision)| alpha * alpha / precision),
             );
-            // One imagined row of surprise 1 keeps the scale above zero, and steady in tiny experts.
-            *mean_surprise = Some((surprises.iter().sum::<f64>() + 1.0) / (self.expert.rows() + 1) as f64);
+            *total_surprise = Some((surprises.iter().sum(), self.expert.rows() as f64));
         }
         Ok(jittered)
     }
@@ -193,6 +205,7 @@ impl WithSimd for Factorise<'_> {
 struct Predict<'a> {
     tiled: &'a Tiled,
     theta: &'a Hyperparameters,
+    blend: &'a Blend,
     queries: Points<'a>,
     cross: &'a mut Buffer,
 }
@@ -220,7 +233,7 @@ impl WithSimd for Predict<'_> {
                     solve_tile::<S, M>(simd, &mut cross[first * stride..], stride, lower, j)
                 });
             }
-            let scales = local_scales(simd, self.tiled, cross, count);
+            let scales = local_scales(simd, self.tiled, self.blend, cross, count);
             for q in 0..count {
                 let solved = &cross[q * stride..][..panels * width];
                 let (means, explained) =
@@ -241,12 +254,19 @@ impl WithSimd for Predict<'_> {
     }
 }
 
-/// The mean surprise, half plain and half weighted by each query's squared kriging weights K⁻¹k.
+/// The mean surprise, in part plain and in part weighted by each query's squared kriging weights K⁻¹k.
 #[inline(always)]
-fn local_scales<S: Simd>(simd: S, tiled: &Tiled, solved: &[S::f64s], count: usize) -> [S::f64s; BAND] {
-    let Some(plain) = tiled.mean_surprise else {
+fn local_scales<S: Simd>(
+    simd: S,
+    tiled: &Tiled,
+    blend: &Blend,
+    solved: &[S::f64s],
+    count: usize,
+) -> [S::f64s; BAND] {
+    let Some((total, rows)) = tiled.total_surprise else {
         return [simd.splat_f64s(1.0); BAND];
     };
+    let plain = (total + blend.prior_rows) / (rows + blend.prior_rows);
     let (width, panels, stride) = (S::F64_LANES, tiled.factor.points.panels, tiled.factor.stride);
     // A far query has no weights; these starting values then give it the plain mean, not 0/0.
     let (mut weighted, mut totals) = ([simd.splat_f64s(1e-30 * plain); BAND], [simd.splat_f64s(1e-30); BAND]);
@@ -269,8 +289,8 @@ fn local_scales<S: Simd>(simd: S, tiled: &Tiled, solved: &[S::f64s], count: usiz
     for (scale, total) in weighted.iter_mut().zip(totals) {
         *scale = simd.mul_add_e_f64s(
             simd.div_f64s(*scale, total),
-            simd.splat_f64s(0.5),
-            simd.splat_f64s(0.5 * plain),
+            simd.splat_f64s(blend.kriging_fraction),
+            simd.splat_f64s((1.0 - blend.kriging_fraction) * plain),
         );
     }
     weighted

@@ -14,7 +14,9 @@ const TAG: &[u8; 4] = b"GPR1";
 /// Up to this many centres are searched exhaustively.
 const FLAT: usize = 512;
 const GROUP_SIZE: usize = 32;
-const GROUPS_SEARCHED: usize = 12;
+/// In training. Scoring searches as many as the model says, up to the next constant.
+pub(crate) const GROUPS_SEARCHED: usize = 12;
+pub(crate) const MOST_GROUPS_SEARCHED: usize = 32;
 const LLOYD_STEPS: usize = 5;
 /// Fewer rows than this are labelled before a thread would have started.
 const ROWS_A_THREAD: usize = 4096;
@@ -59,33 +61,15 @@ impl Router {
 
     /// The `count` cells nearest to a packed point, nearest first.
     pub fn nearest(&self, point: &[u8], count: usize) -> Vec<Neighbour> {
-        let scaled: Vec<f64> =
-            floats(point).zip(&self.inverse_scales).map(|(x, inverse)| x * inverse).collect();
-        let mut found = Vec::with_capacity(count.max(GROUPS_SEARCHED));
-        self.cells.nearest(&scaled, count, &mut found);
-        found
+        self.nearest_in_groups(point, count, GROUPS_SEARCHED)
     }
 
-    /// The `count` nearest cells, with weights that sum to 1. A weight fades to nothing as its cell
-    /// is about to give way to the next nearest, which keeps predictions continuous.
-    pub fn weigh(&self, point: &[u8], count: usize) -> Vec<(usize, f64)> {
-        let found = self.nearest(point, count + 1);
-        let distance = |near: &Neighbour| near.squared_distance.sqrt();
-        let (nearest, farthest) = (distance(&found[0]), distance(&found[found.len() - 1]) + 1e-100);
-        let weight = |distance: f64| {
-            let lead = if found.len() > count {
-                3.0 * (farthest - distance) / (farthest - nearest + 1e-100)
-            } else {
-                1.0
-            };
-            // A point on a centre, as where inputs repeat, belongs to that cell alone.
-            (1.0 - (1.0 - lead.min(1.0)).powi(2) + 1e-9) * (1.0 + 0.02 / (distance / farthest + 1e-6))
-        };
-        let mut weights: Vec<_> =
-            found.iter().take(count).map(|near| (near.cell, weight(distance(near)))).collect();
-        let total: f64 = weights.iter().map(|(_, weight)| weight).sum();
-        weights.iter_mut().for_each(|(_, weight)| *weight /= total);
-        weights
+    pub(crate) fn nearest_in_groups(&self, point: &[u8], count: usize, groups: usize) -> Vec<Neighbour> {
+        let scaled: Vec<f64> =
+            floats(point).zip(&self.inverse_scales).map(|(x, inverse)| x * inverse).collect();
+        let mut found = Vec::with_capacity(count.max(groups));
+        self.cells.nearest(&scaled, count, groups, &mut found);
+        found
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
@@ -174,7 +158,7 @@ impl Level {
         map_on_threads(points.rows, ROWS_A_THREAD, |rows| {
             let mut found = Vec::new();
             rows.map(|row| {
-                self.nearest(points.point(row), 1, &mut found);
+                self.nearest(points.point(row), 1, GROUPS_SEARCHED, &mut found);
                 found[0].cell
             })
             .collect()
@@ -200,11 +184,11 @@ impl Level {
         Self { dims: centres.dims, count: centres.rows, coordinates, groups }
     }
 
-    fn nearest(&self, point: &[f64], count: usize, found: &mut Vec<Neighbour>) {
-        let mut spans = [(0, 0); GROUPS_SEARCHED];
+    fn nearest(&self, point: &[f64], count: usize, searched: usize, found: &mut Vec<Neighbour>) {
+        let spans = &mut [(0, 0); MOST_GROUPS_SEARCHED][..searched];
         spans[0] = (0, self.count);
         if let Some((groups, starts)) = &self.groups {
-            groups.nearest(point, GROUPS_SEARCHED, found);
+            groups.nearest(point, searched, searched, found);
             for (span, group) in spans.iter_mut().zip(found.iter()) {
                 *span = (starts[group.cell], starts[group.cell + 1]);
             }
@@ -213,7 +197,7 @@ impl Level {
             }
         }
         found.clear();
-        InstructionSet::best().run(Scan { level: self, point, spans: &spans, count, found });
+        InstructionSet::best().run(Scan { level: self, point, spans, count, found });
     }
 
     fn write(&self, out: &mut Vec<u8>) {

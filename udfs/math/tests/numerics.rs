@@ -308,7 +308,9 @@ fn a_neighbourhood_keeps_its_own_rows_then_the_nearest_in_any_order() {
         for row in rows {
             let mut point = Vec::new();
             extend_with_floats(&mut point, &[row as f64]);
-            neighbourhood.offer(&point, 0.0, if row < own { -1.0 } else { row as f64 }, row as i64).unwrap();
+            neighbourhood
+                .consider(&point, 0.0, if row < own { -1.0 } else { row as f64 }, row as i64)
+                .unwrap();
         }
         neighbourhood
     };

@@ -13,7 +13,7 @@ use crate::scalar::Scalar;
 
 #[user_doc(
     doc_section(label = "Scalar functions"),
-    description = "The root of the tree: one row's `{mean, variance, noise_variance, unexplained}`. `variance` is the latent function's, and `unexplained` is the share of the prior variance that the data leave.",
+    description = "The root of the tree: one row's `{mean, variance, noise_variance, unexplained}`. `variance` is the latent function's, and `unexplained` is the fraction of the prior variance that the data leave.",
     syntax_example = "gp_combine(sums, kernel, rule)",
     argument(name = "sums", description = "One row's sums over all its experts."),
     argument(name = "kernel", description = "From `gp_kernel`."),

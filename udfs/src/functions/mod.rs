@@ -7,7 +7,6 @@ mod fitc_gradient;
 mod fitc_predict;
 mod grbcm;
 mod hash;
-mod information;
 mod kernel;
 mod likelihood;
 mod pack;
@@ -46,8 +45,8 @@ pub(crate) fn aggregates_within(memory_limit: usize) -> Vec<AggregateUDF> {
         udaf::<pack::Pack>(memory_limit),
         udaf::<pack_nearest::PackNearest>(memory_limit),
         udaf::<block::PackBlock>(memory_limit),
-        udaf::<likelihood::Likelihood>(memory_limit),
-        udaf::<information::Information>(memory_limit),
+        udaf::<likelihood::Likelihood<false>>(memory_limit),
+        udaf::<likelihood::Likelihood<true>>(memory_limit),
         udaf::<predict::Predict>(memory_limit),
         udaf::<sum::Sum>(memory_limit),
         udaf::<grbcm::Grbcm>(memory_limit),

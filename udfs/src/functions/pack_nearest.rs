@@ -39,6 +39,6 @@ impl Aggregate for PackNearest {
 
     fn update(&mut self, rows: &mut Neighbourhood, row: &Row) -> Outcome {
         rows.configure(row.integer(4).clamp(1, u32::MAX.into()) as usize, row.integer(5));
-        rows.offer(row.packed(0), row.number(1), row.number(2), row.integer(3))
+        rows.consider(row.packed(0), row.number(1), row.number(2), row.integer(3))
     }
 }

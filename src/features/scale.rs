@@ -1,0 +1,42 @@
+//! The standardisation of one column of numbers.
+
+use serde::{Deserialize, Serialize};
+
+use super::numbers::Wide;
+
+/// Standardised values are kept within this, far past the reach of any kernel, so squares stay finite.
+const FARTHEST: f64 = 1e12;
+
+/// Values are measured from the smallest seen, which keeps the digits of numbers
+/// that are large but close together.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Scale {
+    pub(super) minimum: Wide,
+    pub(super) range: f64,
+    /// The mean, less the minimum.
+    pub(super) centre: f64,
+    pub(super) spread: f64,
+}
+
+impl Scale {
+    pub(super) fn standardise(&self, value: Wide) -> f64 {
+        ((value.minus(self.minimum) - self.centre) / self.spread).clamp(-FARTHEST, FARTHEST)
+    }
+
+    pub(crate) fn minimum(&self) -> f64 {
+        self.minimum.0
+    }
+
+    pub(crate) fn maximum(&self) -> f64 {
+        self.minimum.0 + self.range
+    }
+
+    pub(crate) fn mean(&self) -> f64 {
+        self.minimum.0 + self.centre
+    }
+
+    /// The standard deviation; for a constant, its magnitude or 1.
+    pub(crate) fn spread(&self) -> f64 {
+        self.spread
+    }
+}

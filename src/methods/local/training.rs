@@ -1,0 +1,170 @@
+//! Tunes the kernel, places the cells, packs their experts, and predicts the rows that were held out.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{BinaryArray, Int64Array, RecordBatch};
+use datafusion::logical_expr::{ident, lit};
+use dgp_math::internal::{Combined, LARGE_ROWS, MOST_PARTS, Router};
+use dgp_math::{Hyperparameters, Posterior};
+
+use super::candidates::{self, FindCandidates};
+use super::scoring::{self, Constants, ROUTER};
+use super::tune::tune;
+use crate::Result;
+use crate::engine::Keeps;
+use crate::model::{ExpertFiles, Residual, StoredMethod};
+use crate::predict::{Scorer, miscounted, points_schema, predictions};
+use crate::train::{Fitter, Run, Sample, TrainOptions, Trained};
+
+pub(super) const MOST_EXPERT_ROWS: u64 = LARGE_ROWS as u64;
+const EXPERT_ROWS: u64 = 1024;
+/// An expert holds this many times its own cell's rows. The overlap removes the seams.
+const OVERLAP: u64 = 4;
+/// For how many of its nearest cells a row is a candidate.
+const CELLS_A_ROW: usize = 12;
+/// The numbers that the driver's sample may hold; with the next constant it bounds the driver's memory.
+const SAMPLE_NUMBERS: u64 = 1 << 23;
+const MOST_CELLS: u64 = 1 << 18;
+
+/// The most rows in an expert.
+pub(super) fn capacity(options: &TrainOptions, rows: u64) -> Result<u64> {
+    let by_count = options.experts.map(|experts| (OVERLAP * rows.div_ceil(experts)).min(rows));
+    let capacity = options.expert_rows.or(by_count).unwrap_or(EXPERT_ROWS);
+    options.check_expert_rows(capacity, MOST_EXPERT_ROWS)?;
+    Ok(capacity)
+}
+
+pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
+    let Run { runner, options, rows, folder, .. } = *run;
+    let capacity = capacity(options, rows.count)?;
+    let fits_one = rows.count <= capacity && options.experts.is_none_or(|experts| experts == 1);
+    let most_sampled = SAMPLE_NUMBERS / (rows.dims as u64).max(8);
+    let cells = options.experts.unwrap_or((OVERLAP * rows.count).div_ceil(capacity));
+    let cells = if fits_one { 1 } else { cells.min(MOST_CELLS).min(most_sampled / 4) };
+    let held_below = if fits_one { 0 } else { rows.span(held_rows(rows.count, cells) as f64) };
+
+    let sample = rows.sample(runner, (32 * cells).max(16_384).min(most_sampled)).await?;
+    let fit = tune(run, fitter, &sample, held_below, fits_one).await?;
+
+    fitter.progress.phase(60, "placing the experts");
+    let (points, scales) = (sample.expert(0..sample.len())?, fit.theta.length_scales().to_vec());
+    let router =
+        runner.compute(move || Ok(Router::fit(points.x(), points.rows(), &scales, cells as usize))).await?;
+    warn_of_sampled_cells(&router, &sample, rows.count, capacity);
+    let files = run.write_files([(ROUTER, router.to_bytes())]).await?;
+    let find = FindCandidates {
+        folder: folder.clone(),
+        router: files[ROUTER].clone(),
+        cells_a_row: cells_a_row(rows.count, cells, capacity),
+        keep_own: true,
+        sample_distant: candidates::wants_distant_rows(&router, &sample),
+    };
+    let (found, pack) = (rows.scan(runner).await?.step(find)?, candidates::pack(capacity, held_below));
+    let method = StoredMethod {
+        name: options.method.into(),
+        experts: ExpertFiles::write(runner, folder, found, pack, router.cells(), rows.packed_bytes(capacity))
+            .await?,
+        expert_rows: capacity.min(rows.count),
+        tree: vec![router.cells()],
+        files,
+        constants: serde_json::to_value(Constants::NEW)?,
+    };
+
+    fitter.progress.phase(75, "measuring the error bars");
+    let residuals = if fits_one {
+        left_out_residuals(&sample, &fit.theta)?
+    } else {
+        held_out_residuals(run, &method, &fit.theta, held_below).await?
+    };
+    Ok(Trained { method, fit, held_out: Some(residuals) })
+}
+
+/// Cells that their own rows fill, as in the very largest tables, have little room for others.
+fn cells_a_row(rows: u64, cells: u64, capacity: u64) -> usize {
+    let room = (capacity * cells) as f64 / rows as f64;
+    ((CELLS_A_ROW as f64 * room / OVERLAP as f64).ceil() as usize).clamp(2, CELLS_A_ROW)
+}
+
+fn warn_of_sampled_cells(router: &Router, sample: &Sample, rows: u64, capacity: u64) {
+    let (looked_at, most) = (sample.len().min(16_384), capacity * MOST_PARTS as u64);
+    let mut counts = vec![0u64; router.cells()];
+    (0..looked_at).for_each(|rank| counts[router.nearest(sample.point(rank), 1)[0].cell] += 1);
+    // A few sampled rows in one cell can be chance, however many rows each stands for.
+    if counts.into_iter().any(|count| count >= 16 && count * rows > most * looked_at as u64) {
+        log::warn!(
+            "over {most} rows have nearly the same inputs, so the model keeps a random sample of those"
+        );
+    }
+}
+
+/// A tenth of the rows, or more of a small table. Among very many experts each held-out row costs
+/// factorisations of its own, so there are fewer.
+fn held_rows(rows: u64, cells: u64) -> u64 {
+    (rows / 10).clamp((rows / 5).min(500), if cells > 8192 { 2000 } else { 10_000 })
+}
+
+async fn held_out_residuals(
+    run: &Run<'_>,
+    method: &StoredMethod,
+    theta: &Hyperparameters,
+    held_below: i64,
+) -> Result<Vec<Residual>> {
+    let held = run.rows.collect(run.runner, ident("key").lt(lit(held_below))).await?;
+    let (ids, points) = (0..held.len() as i64, (0..held.len()).map(|rank| held.point(rank)));
+    let points = RecordBatch::try_new(
+        points_schema(),
+        vec![Arc::new(Int64Array::from_iter_values(ids)), Arc::new(BinaryArray::from_iter_values(points))],
+    )?;
+    let scorer = Scorer {
+        folder: run.folder,
+        kernel: &theta.into(),
+        method,
+        combine: None,
+        tells_far: false,
+        sorts_a_thread: run.runner.engine.partitions_a_thread(Keeps::Sort),
+    };
+    let scored = scoring::score(&scorer, run.runner.deal(&points).await?, true)?;
+    let scored = run.runner.collect(scored).await?;
+    if scored.num_rows() != held.len() {
+        return Err(miscounted());
+    }
+    Ok(predictions(&scored)
+        .into_iter()
+        .enumerate()
+        .map(|(rank, prediction)| Residual { target: held.y(rank), prediction })
+        .collect())
+}
+
+/// A table that fits one expert needs to hold nothing out.
+fn left_out_residuals(all: &Sample, theta: &Hyperparameters) -> Result<Vec<Residual>> {
+    let (expert, noise) = (all.expert(0..all.len())?, theta.noise_std().powi(2));
+    let errors = Posterior::leave_one_out(&expert, theta)?;
+    // The expert scales its variance by its mean squared score, so the residuals must be scaled alike.
+    let scale = (errors.iter().map(|(error, variance)| error * error / variance).sum::<f64>() + 1.0)
+        / (errors.len() + 1) as f64;
+    let residual = |(&target, (error, variance)): (&f64, (f64, f64))| {
+        let latent = (variance - noise).max(0.0);
+        let unexplained = latent / theta.signal_std().powi(2);
+        Residual {
+            target,
+            prediction: Combined {
+                mean: target - error,
+                latent_variance: scale * latent,
+                noise_variance: scale * noise,
+                unexplained,
+            },
+        }
+    };
+    Ok(expert.y().iter().zip(errors).map(residual).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn candidates_dwindle_as_cells_fill_with_their_own_rows() {
+        let at_the_cap = |rows_a_cell: u64| cells_a_row(rows_a_cell * MOST_CELLS, MOST_CELLS, EXPERT_ROWS);
+        assert_eq!([1, 256, 512, 1024, 100_000].map(at_the_cap), [CELLS_A_ROW, CELLS_A_ROW, 6, 3, 2]);
+    }
+}

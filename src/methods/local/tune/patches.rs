@@ -1,0 +1,82 @@
+//! The experts that tuning fits: random ones, and patches of near neighbours.
+
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::Int64Type;
+use datafusion::logical_expr::{ident, lit};
+use dgp_math::internal::Router;
+use dgp_math::{Expert, Hyperparameters};
+
+use super::Tuner;
+use crate::Result;
+use crate::methods::local::candidates::{FindCandidates, pack};
+use crate::model::Blob;
+use crate::train::Run;
+
+const PATCHES: usize = 32;
+const PATCH_ROWS: usize = 384;
+/// Random experts among the patches, which keep the signal and the longest scales in view.
+const RANDOM_PATCHES: usize = 4;
+
+impl Tuner<'_, '_> {
+    pub(super) fn random_experts(&self, most: usize, rows: usize) -> Result<Vec<Expert>> {
+        let count = (self.usable / rows).clamp(1, most);
+        (0..count).map(|expert| self.sample.expert((expert..self.usable).step_by(count).take(rows))).collect()
+    }
+
+    /// The nearest neighbours of some random rows, with a few random experts spread among them.
+    pub(super) async fn patches(&self, theta: &Hyperparameters) -> Result<Vec<Expert>> {
+        let Run { runner, rows, .. } = *self.run;
+        if self.fits_one || self.usable <= PATCH_ROWS {
+            return Ok(vec![self.sample.expert(0..self.usable)?]);
+        }
+        let count = (rows.count as usize).div_ceil(PATCH_ROWS).min(PATCHES);
+        let (seeds, folder) = (self.sample.expert(0..count)?, runner.scratch());
+        let router = Router::fit(seeds.x(), count, theta.length_scales(), count);
+        let router = Blob::write(runner.runtime(), &folder, "seeds.bin", router.to_bytes()).await?;
+        // In a large table a row is near one seed at most.
+        let cells_a_row = if rows.count > 100_000 { 1 } else { 3 };
+        let flow = (rows.scan(runner).await?.filter(ident("key").gt_eq(lit(self.held_below)))?)
+            .step(FindCandidates { folder, router, cells_a_row, keep_own: false, sample_distant: false })?
+            .group_by(&[("expert_id", ident("expert_id"))], &[pack(PATCH_ROWS as u64, 0)])?;
+        let found = runner.collect(flow).await?;
+        let mut packed: Vec<_> = found["expert_id"]
+            .as_primitive::<Int64Type>()
+            .iter()
+            .zip(found["expert"].as_binary::<i64>())
+            .collect();
+        packed.sort_unstable();
+        let mut patches = Vec::new();
+        for bytes in packed.into_iter().filter_map(|(_, bytes)| bytes) {
+            patches.extend(Expert::read_all(bytes)?);
+        }
+        let random = (count * RANDOM_PATCHES).div_ceil(PATCHES);
+        patches.extend(self.random_experts(random, PATCH_ROWS)?);
+        Ok(patches)
+    }
+}
+
+pub(super) fn a_third_of(patches: &[Expert]) -> Vec<Expert> {
+    patches.iter().step_by(if patches.len() > 12 { 3 } else { 1 }).cloned().collect()
+}
+
+/// Whether two sets of length scales would draw much the same patches: they divide the squared
+/// distances within these among the inputs in nearly the same way.
+pub(super) fn same_neighbours(patches: &[Expert], old: &Hyperparameters, new: &Hyperparameters) -> bool {
+    if old.length_scales().is_empty() {
+        return true;
+    }
+    let mut squares = vec![0.0; old.length_scales().len()];
+    // The random experts come last, and are not neighbours.
+    for patch in &patches[..patches.len().div_ceil(2)] {
+        let points = patch.x().chunks_exact(squares.len());
+        for (a, b) in points.clone().zip(points.rev()).step_by(4) {
+            squares.iter_mut().zip(a.iter().zip(b)).for_each(|(sum, (a, b))| *sum += (a - b) * (a - b));
+        }
+    }
+    let [old, new] = [old, new].map(|theta| {
+        let scaled = squares.iter().zip(theta.length_scales()).map(|(sum, scale)| sum / (scale * scale));
+        let total = scaled.clone().sum::<f64>() + f64::MIN_POSITIVE;
+        scaled.map(|sum| sum / total).collect::<Vec<_>>()
+    });
+    old.iter().zip(new).map(|(old, new)| (old - new).abs()).sum::<f64>() < 0.3
+}

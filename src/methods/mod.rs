@@ -1,0 +1,41 @@
+//! The methods, one module each. Nothing outside a method's module knows it by name.
+
+mod committee;
+mod exact;
+mod fitc;
+mod grbcm;
+mod local;
+mod random_experts;
+mod sod;
+#[cfg(test)]
+mod tests;
+
+use crate::train::{GivenOptions, Method, TrainOptions};
+use crate::{Error, Result};
+
+/// The default comes first.
+pub(crate) const ALL: &[&dyn Method] = &[
+    &local::Local,
+    &committee::RBCM,
+    &committee::BCM,
+    &committee::GPOE,
+    &committee::POE,
+    &grbcm::Grbcm,
+    &exact::Exact,
+    &sod::SubsetOfData,
+    &fitc::Fitc,
+];
+
+pub(crate) fn find(name: &str) -> Result<&'static dyn Method> {
+    let method = ALL.iter().copied().find(|method| method.name() == name);
+    method.ok_or_else(|| {
+        Error::input(format!("the model's method is `{name}`, which this dgp lacks; upgrade dgp"))
+    })
+}
+
+/// The options, if they suit each other and their method.
+pub(crate) fn check_options(given: GivenOptions) -> Result<TrainOptions> {
+    let options = TrainOptions::check(given, &ALL.iter().map(|method| method.name()).collect::<Vec<_>>())?;
+    find(options.method)?.check(&options)?;
+    Ok(options)
+}

@@ -1,0 +1,37 @@
+//! The named arguments of the scoring relations.
+
+use dgp_math::Rule;
+
+use crate::files::parse_switch;
+use crate::{Error, Result};
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ScoreOptions {
+    pub(super) level: Option<f64>,
+    pub(super) combine: Option<Rule>,
+    pub(super) latent: bool,
+    pub(super) prefix: Option<String>,
+    /// If not given, the session's setting.
+    pub(crate) strict: Option<bool>,
+}
+
+impl ScoreOptions {
+    /// `name` is one of the relation's options.
+    pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        let invalid = |expected: &str| Error::input(format!("{name} must be {expected}, not `{value}`"));
+        match name {
+            "level" => {
+                let level = value.parse().ok().filter(|level| 0.0 < *level && *level < 1.0);
+                self.level = Some(level.ok_or_else(|| invalid("between 0 and 1, such as 0.95"))?);
+            }
+            "combine" => {
+                let rule = value.parse().ok().filter(|rule| *rule != Rule::Local);
+                self.combine = Some(rule.ok_or_else(|| invalid("poe, gpoe, bcm or rbcm"))?);
+            }
+            "latent" => self.latent = value.to_lowercase().parse().map_err(|_| invalid("true or false"))?,
+            "strict" => self.strict = Some(parse_switch(value).map_err(|_| invalid("true or false"))?),
+            _ => self.prefix = Some(value.to_string()),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! What scoring asks of a method: from points to the experts' combined predictions.
+
+use std::fmt::Debug;
+
+use datafusion::arrow::array::{AsArray, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Float64Type, SchemaRef};
+use datafusion::logical_expr::Expr;
+use dgp_math::Rule;
+use dgp_math::internal::Combined;
+
+use crate::Result;
+use crate::dataflow::{Flow, bytes_literal, schema_of};
+use crate::model::{StoredKernel, StoredMethod};
+use crate::storage::Location;
+
+pub(crate) trait Scoring: Debug + Sync {
+    /// Whether the caller may choose among the paper's rules.
+    fn takes_combine(&self) -> bool {
+        false
+    }
+
+    /// Turns `(row_id, point)` into `(row_id, prediction)`, as one partition in the order of the ids.
+    fn score(&self, scorer: &Scorer, points: Flow) -> Result<Flow>;
+}
+
+/// A model's experts, and what is wanted of them.
+#[derive(Clone, Copy)]
+pub(crate) struct Scorer<'a> {
+    pub(crate) folder: &'a Location,
+    pub(crate) kernel: &'a StoredKernel,
+    pub(crate) method: &'a StoredMethod,
+    pub(crate) combine: Option<Rule>,
+    /// Whether the variance must return to the prior's, in order to tell what is far from the data.
+    pub(crate) tells_far: bool,
+    pub(crate) sorts_a_thread: usize,
+}
+
+impl Scorer<'_> {
+    /// The argument `kernel` of the `gp_` functions.
+    pub(crate) fn packed_kernel(&self) -> Result<Expr> {
+        Ok(bytes_literal(self.kernel.checked()?.to_bytes()))
+    }
+}
+
+/// The rows that scoring takes.
+pub(crate) fn points_schema() -> SchemaRef {
+    schema_of([("row_id", DataType::Int64), ("point", DataType::Binary)])
+}
+
+/// The predictions in the rows that scoring gives.
+pub(crate) fn predictions(scored: &RecordBatch) -> Vec<Combined> {
+    let [mean, variance, noise_variance, unexplained] = ["mean", "variance", "noise_variance", "unexplained"]
+        .map(|name| scored["prediction"].as_struct()[name].as_primitive::<Float64Type>().values());
+    (0..scored.num_rows())
+        .map(|row| Combined {
+            mean: mean[row],
+            latent_variance: variance[row],
+            noise_variance: noise_variance[row],
+            unexplained: unexplained[row],
+        })
+        .collect()
+}
