@@ -40,7 +40,7 @@ def compare(name: str, columns: dict[str, str]) -> list[str]:
     values = ", ".join(f'{value} AS "{column}"' for column, value in columns.items())
     duckdb.execute(f"COPY (SELECT {values} FROM range({ROWS}) AS t(i)) TO 'rows.csv'")
     rounds = [(*convert_with_dgp("rows.csv"), *convert_with_duckdb("rows.csv")) for _ in range(ROUNDS)]
-    if duckdb.sql("FROM 'ours.parquet' EXCEPT ALL FROM 'theirs.parquet'").fetchall():
+    if duckdb.execute("FROM 'ours.parquet' EXCEPT ALL FROM 'theirs.parquet'").fetchall():
         sys.exit("the two programs read different rows")
     ours, our_cpu, theirs, their_cpu = map(statistics.median, zip(*rounds, strict=True))
     times = [f"{ours:.2f} / {theirs:.2f}", f"{ours / theirs:.2f}"]
