@@ -1,6 +1,6 @@
 """The other libraries, each run in a process of its own. Prints one JSON line.
 
-peers.py fit vecchia|svgp|trees TRAIN TEST KERNEL      train and score; the target is the last column
+peers.py fit PEER TRAIN TEST KERNEL                    train and score; the target is the last column
 peers.py gradient gpytorch|lapack TABLE ROWS EXPERTS   time one summed likelihood and gradient (SE, float64)
 """
 
@@ -101,6 +101,17 @@ def trees(x: Array, y: Array, _kernel: str) -> Predictor:
     return lambda points: (model.predict(points), None)
 
 
+def catboost(x: Array, y: Array, _kernel: str) -> Predictor:
+    """CatBoost with its defaults."""
+    from catboost import CatBoostRegressor
+
+    model = CatBoostRegressor(verbose=0, allow_writing_files=False).fit(x, y)
+    return lambda points: (model.predict(points), None)
+
+
+LEARNERS = {"vecchia": vecchia, "svgp": svgp, "trees": trees, "catboost": catboost}
+
+
 def fit(peer: str, train_file: str, test_file: str, kernel: str) -> dict[str, float]:
     """Text is one-hot encoded, NULLs take the mean, and all is standardised, none of it on the clock."""
     train, test = pd.read_parquet(train_file), pd.read_parquet(test_file)
@@ -110,13 +121,15 @@ def fit(peer: str, train_file: str, test_file: str, kernel: str) -> dict[str, fl
     spread = np.nanstd(known, axis=0)
     table = np.nan_to_num((table - np.nanmean(known, axis=0)) / np.where(spread > 0, spread, 1))
     known, unknown = table[: len(train)], table[len(train) :]
+    # As a data frame holds them, and as CatBoost scores them fastest.
+    points = np.asfortranarray(unknown[:, :-1]) if peer == "catboost" else unknown[:, :-1]
     if peer == "svgp":
         torch_modules()
 
     start = time.perf_counter()
-    predict = {"vecchia": vecchia, "svgp": svgp, "trees": trees}[peer](known[:, :-1], known[:, -1], kernel)
+    predict = LEARNERS[peer](known[:, :-1], known[:, -1], kernel)
     trained = time.perf_counter()
-    mean, variance = predict(unknown[:, :-1])
+    mean, variance = predict(points)
     result = {"train": trained - start, "score": time.perf_counter() - trained}
     squares = ((unknown[:, -1] - mean) * spread[-1]) ** 2
     result["rmse"] = float(squares.mean() ** 0.5)

@@ -1,14 +1,16 @@
 """Trains and scores the default method and the peers on the same data and cores."""
 
 import argparse
-import statistics
 import subprocess
 import sys
 
 from common import DATA, ROOT, TARGETS, Row, dgp, measure, publish, scratch_folder
 
-PEERS = {"vecchia": "GPBoost Vecchia", "svgp": "GPyTorch SVGP", "trees": "boosted trees"}
-HEADLINE = ["kin40k", "protein", "satellite"]
+RACES = {
+    "trees": ({"trees": "scikit-learn", "catboost": "CatBoost"}, list(TARGETS)),
+    "gps": ({"vecchia": "GPBoost Vecchia", "svgp": "GPyTorch SVGP"}, ["kin40k", "protein", "satellite"]),
+}
+HEADER = ["data", "model", "train, s", "score, s", "peak MiB", "RMSE", "NLPD", "coverage", "time over dgp's"]
 
 
 def run_dgp(name: str) -> Row:
@@ -33,7 +35,7 @@ def run_peer(peer: str, name: str, kernel: str, limit: float) -> Row | None:
 def cells(result: Row) -> list[str]:
     formats = {
         "train": ".1f",
-        "score": ".1f",
+        "score": ".3g",
         "peak": ",.0f",
         "rmse": ".5g",
         "nlpd": ".3f",
@@ -45,42 +47,25 @@ def cells(result: Row) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=180, help="seconds that a peer gets for one data set")
-    parser.add_argument("--quick", action="store_true", help=f"run the other GPs on {HEADLINE} only")
+    parser.add_argument("race", choices=RACES)
     arguments = parser.parse_args()
-    limit = arguments.limit
-    table, speedups, cut_short = [], {}, set()
-    for name in TARGETS:
+    (peers, names), limit, table = RACES[arguments.race], arguments.limit, []
+    for name in names:
         ours = run_dgp(name)
         seconds = ours["train"] + ours["score"]
         table.append([f"**{name}**", f"dgp ({ours['kernel']})", *cells(ours), ""])
-        for peer, label in PEERS.items():
-            if arguments.quick and name not in HEADLINE and peer != "trees":
-                continue
+        for peer, label in peers.items():
             theirs = run_peer(peer, name, ours["kernel"], limit)
-            if theirs == {}:
-                table.append(["", label, "failed", *[""] * 6])
-                continue
-            speedups[name, peer] = ((theirs["train"] + theirs["score"]) if theirs else limit) / seconds
             if theirs is None:
-                cut_short.add((name, peer))
-            shown = cells(theirs) if theirs else [f"over {limit:.0f}", *[""] * 5]
-            table.append(["", label, *shown, f"{'' if theirs else 'over '}{speedups[name, peer]:.1f}"])
+                table.append(["", label, f"over {limit:.0f}", *[""] * 5, f"over {limit / seconds:.1f}"])
+            elif theirs:
+                table.append(
+                    ["", label, *cells(theirs), f"{(theirs['train'] + theirs['score']) / seconds:.1f}"]
+                )
+            else:
+                table.append(["", label, "failed", *[""] * 6])
         print(f"{name} is done", file=sys.stderr)
-    mean = statistics.geometric_mean(speedups[name, "vecchia"] for name in HEADLINE)
-    bound = "over " if cut_short & {(name, "vecchia") for name in HEADLINE} else ""
-    table.append([", ".join(HEADLINE), "GPBoost, geometric mean", *[""] * 6, f"{bound}{mean:.1f}"])
-    header = [
-        "data",
-        "model",
-        "train, s",
-        "score, s",
-        "peak MiB",
-        "RMSE",
-        "NLPD",
-        "coverage",
-        "time over dgp's",
-    ]
-    publish("performance.md", "race", header, table)
+    publish("performance.md", f"race {arguments.race}", HEADER, table)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,12 @@
 """Trains on 2^24 rows and on a tenth of them, and scores a sample, under --memory-limit 1GB."""
 
 import argparse
+import os
+import subprocess
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
 
-from common import dgp, publish, scratch_folder, simulate
+from common import Run, dgp, publish, scratch_folder, simulate
 
 METHODS: dict[str, dict[str, object]] = {"rbcm": {"expert_rows": 128}, "local": {}}
 SAMPLE = 100
@@ -13,8 +17,18 @@ HEADER = [
     f"score {SAMPLE} rows, s",
     "time over a tenth's",
     "peak MiB",
+    "temporary bytes a row",
     "RMSE",
 ]
+
+
+def peak_bytes(folder: Path, work: Future[Run]) -> int:
+    peak = 0
+    while not wait([work], timeout=0.2).done:
+        # It fails for a file that goes while it counts, and still prints the rest.
+        usage = subprocess.run(["du", "-sb", folder], capture_output=True, text=True, check=False)
+        peak = max(peak, int(usage.stdout.split()[0]))
+    return peak
 
 
 def main() -> None:
@@ -23,17 +37,22 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=2**24)
     arguments = parser.parse_args()
     method, sample = arguments.method, simulate("sample.parquet", SAMPLE, seed=1)
-    totals, table = [], []
+    totals, table, temporary = [], [], Path("temporary").resolve()
+    temporary.mkdir()
+    os.environ["TMPDIR"] = str(temporary)
     for rows in [arguments.rows // 10, arguments.rows]:
         file = simulate("rows.parquet", rows)
-        train = dgp(
-            "train", file, target="y", model="m", method=method, memory_limit="1GB", **METHODS[method]
-        )
+        options = {"target": "y", "model": "m", "method": method, "memory_limit": "1GB", **METHODS[method]}
+        with ThreadPoolExecutor(1) as pool:
+            training = pool.submit(dgp, "train", file, **options)
+            disk, train = peak_bytes(temporary, training), training.result()
         score = dgp("evaluate", sample, model="m", memory_limit="1GB")
         totals.append(train.seconds + score.seconds)
         steps, peak = dgp("models", "show", "m").rows[0]["evaluations"], max(train.peak_mib, score.peak_mib)
         times = [f"{train.seconds:.0f}", steps, f"{score.seconds:.1f}", f"{totals[-1] / totals[0]:.1f}"]
-        table.append([f"{rows:,}", *times, f"{peak:,.0f}", f"{score.rows[0]['rmse']:.3f}"])
+        table.append(
+            [f"{rows:,}", *times, f"{peak:,.0f}", f"{disk / rows:.0f}", f"{score.rows[0]['rmse']:.3f}"]
+        )
     publish("performance.md", f"scale {method}", HEADER, table)
 
 

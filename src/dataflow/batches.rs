@@ -106,7 +106,7 @@ impl BatchFiles {
             .step(ReadBatches { folder: self.folder.clone(), schema: StoredSchema(Arc::clone(&self.schema)) })
     }
 
-    pub(crate) async fn remove(self, runner: &Runner) -> Result<()> {
+    pub(crate) async fn remove(&self, runner: &Runner) -> Result<()> {
         self.folder.remove_all(runner.runtime()).await
     }
 }

@@ -7,7 +7,7 @@ use dgp_math::internal::working_bytes;
 use dgp_math::{Hyperparameters, Kernel, Rule};
 
 use crate::dataflow::{Call, Flow, Runner};
-use crate::model::{ExpertFiles, StoredMethod};
+use crate::model::{ExpertFiles, ExpertWriter, StoredMethod};
 use crate::predict::{Scorer, Stages};
 use crate::storage::Location;
 use crate::train::{Fit, Fitter, Objective, Run, Stage, StoredExperts, TrainOptions, Trained, Tree};
@@ -85,15 +85,10 @@ impl Layout {
             ("y", ident("y")),
         ])?;
         let call = Call::gp("expert", "gp_pack", vec![ident("point"), ident("y")]);
-        ExpertFiles::write(
-            runner,
-            folder,
-            assigned,
-            call,
-            self.experts as usize,
-            rows.packed_bytes(self.expert_rows),
-        )
-        .await
+        let mut writer =
+            ExpertWriter::new(runner, folder, self.experts as usize, rows.packed_bytes(self.expert_rows), 1);
+        writer.write(assigned, call, Ok).await?;
+        writer.finish().await
     }
 
     /// Packs the experts into the model, and maximises the sum of their likelihoods.

@@ -61,8 +61,15 @@ async fn scoring_plan(name: &str) -> Arc<dyn ExecutionPlan> {
         Arc::new(BinaryArray::from_iter_values(points)),
     ];
     let points = Flow::from_rows(&RecordBatch::try_new(points_schema(), columns).unwrap(), 1, 3).unwrap();
-    let scorer =
-        Scorer { folder: &model.folder, kernel, method, combine: None, tells_far: false, sorts_a_thread: 1 };
+    let scorer = Scorer {
+        folder: &model.folder,
+        kernel,
+        method,
+        combine: None,
+        tells_far: false,
+        latent: false,
+        sorts_a_thread: 1,
+    };
     super::find(name).unwrap().score(&scorer, points).unwrap().into_plan()
 }
 

@@ -25,17 +25,19 @@ fn normal_quantile(p: f64) -> f64 {
 pub(crate) struct Residual {
     pub(crate) target: f64,
     pub(crate) prediction: Combined,
+    /// The same, with the variances that scoring gives when it is asked for the latent function.
+    pub(crate) for_latent: Combined,
 }
 
 impl Residual {
     fn error(&self) -> f64 {
         self.target - self.prediction.mean
     }
+}
 
-    fn variance(&self, factor: f64) -> f64 {
-        let Combined { latent_variance, noise_variance, unexplained, .. } = self.prediction;
-        fade(factor, unexplained, FADE_POWER) * (latent_variance + noise_variance)
-    }
+fn variance(prediction: &Combined, factor: f64) -> f64 {
+    fade(factor, prediction.unexplained, FADE_POWER)
+        * (prediction.latent_variance + prediction.noise_variance)
 }
 
 /// An interval's ends, in standard deviations from the mean.
@@ -56,7 +58,9 @@ impl Interval {
 pub(crate) struct Calibration {
     /// Multiplies the variance.
     variance_factor: f64,
-    /// How late that factor fades, far from the data.
+    /// Does so for the latent function.
+    latent_factor: f64,
+    /// How late those factors fade, far from the data.
     fade_power: i32,
     /// Of the standardised residuals, at normal scores that lie evenly about 0.
     quantiles: Vec<f64>,
@@ -69,14 +73,18 @@ pub(crate) struct Calibration {
 impl Calibration {
     pub(crate) fn measure(rows: &[Residual]) -> Self {
         let count = rows.len() as f64;
-        let squares: f64 = rows.iter().map(|row| row.error().powi(2) / row.variance(1.0)).sum();
-        let variance_factor = (squares + PRIOR_ROWS) / (count + PRIOR_ROWS);
+        let factor = |prediction: fn(&Residual) -> &Combined| {
+            let squares: f64 =
+                rows.iter().map(|row| row.error().powi(2) / variance(prediction(row), 1.0)).sum();
+            (squares + PRIOR_ROWS) / (count + PRIOR_ROWS)
+        };
+        let variance_factor = factor(|row| &row.prediction);
         let sorted = |value: &dyn Fn(&Residual) -> f64| {
             let mut values: Vec<f64> = rows.iter().map(value).collect();
             values.sort_by(f64::total_cmp);
             values
         };
-        let scores = sorted(&|row| row.error() / row.variance(variance_factor).sqrt());
+        let scores = sorted(&|row| row.error() / variance(&row.prediction, variance_factor).sqrt());
         let quantiles = (0..=2 * STEPS_A_SIDE).map(|step| {
             let normal = (step as f64 - STEPS_A_SIDE as f64) * SCORE_STEP;
             (count * quantile(&scores, normal) + PRIOR_ROWS * normal) / (count + PRIOR_ROWS)
@@ -86,6 +94,7 @@ impl Calibration {
             unexplained.get(rows.len() * 199 / 200).map_or(1.0, |fraction| fraction.min(0.999));
         Self {
             variance_factor,
+            latent_factor: factor(|row| &row.for_latent),
             fade_power: FADE_POWER,
             quantiles: quantiles.collect(),
             quantile_step: SCORE_STEP,
@@ -94,8 +103,12 @@ impl Calibration {
     }
 
     /// What to multiply a prediction's variance by.
-    pub(super) fn factor(&self, prediction: &Combined) -> f64 {
-        fade(self.variance_factor, prediction.unexplained, self.fade_power)
+    pub(super) fn factor(&self, prediction: &Combined, latent: bool) -> f64 {
+        fade(
+            if latent { self.latent_factor } else { self.variance_factor },
+            prediction.unexplained,
+            self.fade_power,
+        )
     }
 
     /// The interval that covers a fraction `level` of new rows, with equal tails. It always holds the mean.
@@ -132,7 +145,9 @@ mod tests {
     fn skewed_residuals_are_covered_at_the_level_asked() {
         let prediction = Combined { mean: 0.0, latent_variance: 0.0, noise_variance: 0.25, unexplained: 0.0 };
         let exponential = |rank: i32| -(1.0 - (f64::from(rank) + 0.5) / 5000.0).ln() - 1.0;
-        let rows: Vec<_> = (0..5000).map(|rank| Residual { target: exponential(rank), prediction }).collect();
+        let rows: Vec<_> = (0..5000)
+            .map(|rank| Residual { target: exponential(rank), prediction, for_latent: prediction })
+            .collect();
         let calibration = Calibration::measure(&rows);
         assert!((calibration.variance_factor - 4.0).abs() < 0.02);
         for level in [0.5, 0.9, 0.99] {

@@ -18,6 +18,8 @@ fn local_constants() -> Value {
         "blend": {
             "variance_power": 3, "decay": 32.0, "weight_unit": 10.0, "least_variance": 1e-8,
             "kriging_fraction": 0.5, "prior_rows": 1.0, "fade_power": 32,
+            // Its experts are not solved, so these have no effect.
+            "rows": { "count": 24, "whole": 16 }, "landmarks": { "count": 0, "whole": 0 },
         },
     })
 }
@@ -66,7 +68,7 @@ pub(super) fn upgrade(old: Value) -> Value {
             "global_part": "none",
             "kernel": with(kernel.clone(), json!({ "name": kernel["kernel"] })),
             "method": method(&old),
-            "calibration": with(old["calibration"].clone(), json!({ "fade_power": 32, "quantile_step": 0.1 })),
+            "calibration": with(old["calibration"].clone(), json!({ "latent_factor": old["calibration"]["variance_factor"], "fade_power": 32, "quantile_step": 0.1 })),
         },
     });
     with(old, more)

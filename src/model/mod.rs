@@ -16,7 +16,7 @@ mod store;
 pub(crate) use blob::{Blob, Memo};
 pub(crate) use calibration::{Calibration, Interval, Residual};
 pub(crate) use draft::Draft;
-pub(crate) use experts::{ExpertFiles, ExpertReader, ReadExperts, WriteExperts};
+pub(crate) use experts::{ExpertFiles, ExpertReader, ExpertWriter, ReadExperts, WriteExperts};
 pub(crate) use hyperparameters::{OwnUnits, StoredKernel};
 pub(crate) use journal::State;
 pub(crate) use likelihood::{Likelihood, Metrics};

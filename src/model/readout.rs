@@ -34,7 +34,8 @@ impl<'a> Readout<'a> {
 
     pub(super) fn error_bars(&self, row: &Combined) -> ErrorBars {
         let variance = row.latent_variance + if self.latent { 0.0 } else { row.noise_variance };
-        let spread = (self.calibration.map_or(1.0, |measured| measured.factor(row)) * variance).sqrt();
+        let spread =
+            (self.calibration.map_or(1.0, |measured| measured.factor(row, self.latent)) * variance).sqrt();
         let (mean, std) = self.transform.invert_normal(row.mean, spread);
         let end = |score: f64| self.transform.invert(row.mean + score * spread);
         ErrorBars { mean, std, lower: end(self.interval.lower), upper: end(self.interval.upper) }

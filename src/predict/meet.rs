@@ -24,7 +24,6 @@ pub(crate) struct MeetExperts {
     pub(super) slices: usize,
     pub(super) block_rows: usize,
     pub(super) empty_experts_score: bool,
-    pub(super) without_held: bool,
 }
 
 impl MeetExperts {
@@ -78,14 +77,9 @@ impl MeetExperts {
                     [block_id].into_iter().chain(spans.iter().chain([&1]).map(|span| (id / span) as i64));
                 let mut columns: Vec<ArrayRef> =
                     keys.map(|key| Arc::new(Int64Array::from_value(key, 1)) as _).collect();
-                let mut trimmed = Vec::new();
-                if self.without_held {
-                    Expert::read_all(expert)?
-                        .into_iter()
-                        .for_each(|part| part.without_held().write(&mut trimmed));
-                }
+
                 columns.extend([
-                    packed(if self.without_held { &trimmed } else { expert }),
+                    packed(expert),
                     Arc::clone(block),
                     packed(&std::mem::take(&mut unsent).to_bytes()),
                     Arc::new(Int64Array::from_value(covered.map(mark).sum(), 1)),

@@ -18,7 +18,9 @@ pub(crate) use node::{ScoringRoom, scoring_config, with_scoring};
 pub(crate) use options::ScoreOptions;
 pub(crate) use relations::{RELATIONS, Relation, prediction_columns};
 pub(crate) use route::{RouteRows, Routes};
-pub(crate) use scorer::{Scorer, Scoring, points_schema, predictions};
+#[cfg(test)]
+pub(crate) use scorer::points_schema;
+pub(crate) use scorer::{Scorer, Scoring};
 pub(crate) use spool::{RejoinRows, SpoolRows};
 pub(crate) use stages::Stages;
 pub(crate) use tally::{CheckTallies, miscounted};

@@ -282,6 +282,7 @@ impl PhysicalOptimizerRule for ExpandScoring {
                 method,
                 combine: request.combine,
                 tells_far: request.wanted.outputs.contains(&Output::Uncertain),
+                latent: request.wanted.latent,
                 sorts_a_thread: *sorts_a_thread,
             };
             Ok(Transformed::yes(request.scoring.score(&scorer, points)?.step(rejoin)?.into_plan()))

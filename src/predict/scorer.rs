@@ -32,6 +32,7 @@ pub(crate) struct Scorer<'a> {
     pub(crate) combine: Option<Rule>,
     /// Whether the variance must return to the prior's, in order to tell what is far from the data.
     pub(crate) tells_far: bool,
+    pub(crate) latent: bool,
     pub(crate) sorts_a_thread: usize,
 }
 

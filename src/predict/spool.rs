@@ -9,8 +9,8 @@ use datafusion::arrow::datatypes::{Int64Type, SchemaBuilder, SchemaRef};
 use serde::{Deserialize, Serialize};
 
 use super::outputs::{Output, ScoredRows, Wanted};
+use super::scorer::{points_schema, predictions};
 use super::tally::miscounted;
-use super::{points_schema, predictions};
 use crate::dataflow::{BatchWriter, Port, Step, StoredSchema, read_batch_file};
 use crate::features::{Convention, Differences};
 use crate::model::Specification;

@@ -25,13 +25,11 @@ pub(crate) struct Stages<'a> {
     pub(crate) rule: Rule,
     /// Whether an expert without rows scores all the same, and does not just abstain.
     pub(crate) empty_experts_score: bool,
-    /// Leave the held-out rows out of the experts, in order to predict them.
-    pub(crate) without_held: bool,
 }
 
 impl<'a> Stages<'a> {
     pub(crate) fn new(scorer: &'a Scorer<'a>, aggregate: Call, rule: Rule) -> Self {
-        Self { scorer, aggregate, files: &[], rule, empty_experts_score: false, without_held: false }
+        Self { scorer, aggregate, files: &[], rule, empty_experts_score: false }
     }
 
     /// Enough rows for the factorisation to be a small part of an expert's work on them.
@@ -53,10 +51,8 @@ impl<'a> Stages<'a> {
         slices: usize,
         route: impl FnOnce(Placement) -> S,
     ) -> Result<Flow> {
-        let (
-            block_rows,
-            Self { scorer, aggregate: mut sums, files, rule, empty_experts_score, without_held },
-        ) = (self.block_rows(), self);
+        let (block_rows, Self { scorer, aggregate: mut sums, files, rule, empty_experts_score }) =
+            (self.block_rows(), self);
         // Each partition factorises the matrices in the files again.
         let partitions = points.partitions() * if files.is_empty() { scorer.sorts_a_thread } else { 1 };
         let meet = MeetExperts {
@@ -66,7 +62,6 @@ impl<'a> Stages<'a> {
             slices,
             block_rows,
             empty_experts_score,
-            without_held,
         };
         let mut keys = meet.keys();
         let mut flow = (points.select(&[

@@ -82,6 +82,11 @@ impl Rows {
         self.files.scan(runner).await
     }
 
+    /// Frees their disk, for a method that has a copy.
+    pub(crate) async fn remove(&self, runner: &Runner) -> Result<()> {
+        self.files.remove(runner).await
+    }
+
     pub(crate) fn packed_bytes(&self, rows: u64) -> usize {
         8 * (self.dims + 1) * rows as usize
     }

@@ -1,6 +1,6 @@
 //! What the default method promises.
 
-use crate::cluster::S3Server;
+use crate::cluster::{S3Server, files_below};
 use crate::support::*;
 
 /// The largest second difference, which a jump between experts would dominate.
@@ -32,6 +32,69 @@ fn predictions_have_no_seams_and_return_to_the_prior() {
         &column(&far, "predicted_y_std"),
         &[number(model, "signal_std").hypot(number(model, "noise_std")); 2],
         1e-8,
+    );
+}
+
+/// The latent variance is not the one that blends the experts, and must not inherit that one's excess.
+#[test]
+fn the_latent_function_has_the_same_means_and_the_variances_of_a_full_gp() {
+    let workspace = Workspace::with_waves(1500, 200);
+    workspace.train("train.parquet", &format!("--expert-rows 1200 {FIXED}"));
+    workspace.dgp(&format!("train train.parquet --target y --model full --method exact {FIXED}")).succeeds();
+    let [usual, latent, full] =
+        ["m, 'test.parquet'", "m, 'test.parquet', latent => true", "full, 'test.parquet', latent => true"]
+            .map(|arguments| {
+                workspace.sql(&format!("FROM predict({})", arguments.replace("full", "'full'")))
+            });
+    assert_close(&column(&latent, "predicted_y"), &column(&usual, "predicted_y"), 1e-12);
+    let ratios = column(&latent, "predicted_y_std").into_iter().zip(column(&full, "predicted_y_std"));
+    let mean_ratio = ratios.map(|(ours, exact)| ours / exact).sum::<f64>() / 200.0;
+    // An expert has four fifths of the rows, and is calibrated on 300. The nearest rows alone would give about twice.
+    assert!((0.9..1.2).contains(&mean_ratio), "{mean_ratio}");
+}
+
+#[test]
+fn a_solved_expert_scores_in_sql_like_the_unsolved_one() {
+    let workspace = Workspace::with_waves(300, 20);
+    let score = |function: &str, expert: &str| {
+        let rows = workspace.sql(&format!(
+            "WITH theta AS (SELECT gp_kernel('matern32', [0.7, 1.1], 1.2, 0.1) AS kernel),
+                  experts AS (SELECT gp_pack(gp_point(a, b), y) AS expert FROM 'train.parquet'),
+                  blocks AS (SELECT gp_block(gp_hash(gp_point(a), 0, 0), gp_point(a, b), 1) AS block FROM 'test.parquet'),
+                  sums AS (SELECT {function}({expert}, block, kernel, 'local') AS sums FROM theta, experts, blocks),
+                  each_row AS (SELECT unnest(gp_rows(sums)) AS one FROM sums),
+                  roots AS (SELECT one['row_id'] AS id, gp_combine(one['sums'], kernel, 'local') AS root FROM each_row, theta)
+             SELECT root['mean'] AS mean, root['variance'] AS variance, root['unexplained'] AS unexplained FROM roots ORDER BY id"
+        ));
+        ["mean", "variance", "unexplained"].map(|name| column(&rows, name))
+    };
+    let [means, variances, unexplained] = score("gp_predict", "expert");
+    let [quick, latent] =
+        ["gp_predict", "gp_predict_latent"].map(|function| score(function, "gp_solve(expert, kernel)"));
+    assert_eq!((means.len(), &quick[0]), (20, &latent[0]));
+    assert_close(&quick[0], &means, 1e-5);
+    assert_close(&latent[1], &variances, 1e-6);
+    assert!(quick[2].iter().zip(unexplained).all(|(near, all)| (1.0..1.1).contains(&(near / all))));
+}
+
+/// Wide rows make the candidates too many for one job.
+#[test]
+fn experts_that_are_made_in_several_jobs_are_all_there() {
+    let workspace = Workspace::new();
+    let wide = |rows, seed| {
+        let copies: Vec<_> = (1..=60).map(|copy| format!("a * {copy} AS a{copy}")).collect();
+        format!("SELECT *, {} FROM ({})", copies.join(", "), waves(rows, seed))
+    };
+    workspace.save("train.parquet", &wide(12_000, 1));
+    workspace.save("test.parquet", &wide(300, 2));
+    workspace.train("train.parquet", "--expert-rows 64 --kernel matern52 --max-iterations 0");
+    let files = files_below(&workspace.path("models")).into_iter().filter(|name| name.contains("experts-"));
+    assert!(files.count() > 2 * 16);
+    let (stored, tested) =
+        (&workspace.rows("models show m")[0], &workspace.rows("evaluate test.parquet --model m")[0]);
+    assert!(
+        number(tested, "rmse") < 0.2 && (number(stored, "rmse") / number(tested, "rmse") - 1.0).abs() < 0.15,
+        "{stored} {tested}"
     );
 }
 

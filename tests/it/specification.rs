@@ -42,18 +42,27 @@ impl Stored {
     }
 }
 
+fn leaves(root: &Value, pointer: String) -> Vec<String> {
+    match root.pointer(&pointer).unwrap().as_object() {
+        Some(fields) => fields.keys().flat_map(|name| leaves(root, format!("{pointer}/{name}"))).collect(),
+        None => vec![pointer],
+    }
+}
+
 #[test]
 fn each_stored_constant_decides_the_predictions() {
     let workspace = Workspace::new();
     workspace.sql(&std::fs::read_to_string(project_file("tests/models/many_cells.sql")).unwrap());
-    let stored = Stored::new(workspace);
-    let (specification, before) = (&stored.manifest["specification"], stored.upper_ends());
+    let large_experts = Workspace::with_waves(3000, 40);
+    large_experts.sql(
+        "CREATE MODEL './local' OPTIONS (target = 'y', expert_rows = 256, max_iterations = 0) AS FROM 'train.parquet';
+         COPY (FROM 'test.parquet') TO 'rows.jsonl'",
+    );
+    let models = [large_experts, workspace].map(Stored::new);
+    let (specification, before) =
+        (&models[0].manifest["specification"], models.each_ref().map(Stored::upper_ends));
     let mut pointers = vec!["/calibration/fade_power".to_string(), "/calibration/quantile_step".to_string()];
-    for (group, constants) in specification["method"]["constants"].as_object().unwrap() {
-        pointers.extend(
-            constants.as_object().unwrap().keys().map(|name| format!("/method/constants/{group}/{name}")),
-        );
-    }
+    pointers.extend(leaves(specification, "/method/constants".into()));
     assert!(pointers.len() >= 15);
     for pointer in pointers {
         let other = match specification.pointer(&pointer).unwrap().as_u64() {
@@ -63,9 +72,11 @@ fn each_stored_constant_decides_the_predictions() {
             None if pointer.ends_with("weight_unit") => json!(1e14),
             None => json!(0.7),
         };
-        stored.change(&pointer, other);
-        let moved = stored.upper_ends().iter().zip(&before).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
-        assert!(moved > 1e-8, "{pointer} moves the predictions by {moved}");
+        let moves = |(stored, before): (&Stored, &Vec<f64>)| {
+            stored.change(&pointer, other.clone());
+            stored.upper_ends().iter().zip(before).any(|(a, b)| (a - b).abs() > 1e-8)
+        };
+        assert!(models.iter().zip(&before).any(moves), "{pointer} does not move the predictions");
     }
 }
 

@@ -40,14 +40,18 @@ pub(crate) fn posterior(
         return Ok(found);
     }
     let posterior = Arc::new(Posterior::on(InstructionSet::best(), expert, theta, local)?);
-    if posterior.jittered() {
-        static WARNED: Once = Once::new();
-        WARNED.call_once(|| {
-            log::warn!("an expert's matrix needed jitter to factorise; the noise is very small")
-        });
-    }
+    warn_of_jitter(&posterior);
     if let Some(key) = key {
         CACHE.insert(key, &posterior, posterior.bytes());
     }
     Ok(posterior)
+}
+
+pub(crate) fn warn_of_jitter(posterior: &Posterior) {
+    static WARNED: Once = Once::new();
+    if posterior.jittered() {
+        WARNED.call_once(|| {
+            log::warn!("an expert's matrix needed jitter to factorise; the noise is very small")
+        });
+    }
 }

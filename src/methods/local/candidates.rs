@@ -1,19 +1,18 @@
 //! Makes each training row a candidate for the experts of the cells nearest to it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, Float64Array, Int64Array, UInt32Array};
+use datafusion::arrow::array::{AsArray, Float64Array, Int64Array, ListArray, UInt32Array};
 use datafusion::arrow::compute::take_arrays;
-use datafusion::arrow::datatypes::{DataType, Int64Type, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Int64Type, SchemaRef, UInt32Type};
 use datafusion::logical_expr::{ident, lit};
 use dgp_math::internal::{Router, mix};
 use serde::{Deserialize, Serialize};
 
-use super::scoring::load_router;
+use super::scoring::RouterFile;
 use crate::Result;
 use crate::dataflow::{Call, Port, Step, schema_of};
-use crate::model::Blob;
-use crate::storage::Location;
 use crate::train::Sample;
 
 /// The aggregate that makes an expert of a cell's candidates.
@@ -26,17 +25,26 @@ pub(super) fn pack(capacity: u64, held_below: i64) -> Call {
     )
 }
 
+/// Adds to `(key, point, y)` the numbers of the row's nearest `cells`, nearest first.
 #[derive(Serialize, Deserialize)]
-pub(super) struct FindCandidates {
-    pub(super) folder: Location,
-    pub(super) router: Blob,
+pub(super) struct FindCells {
+    pub(super) router: RouterFile,
     pub(super) cells_a_row: usize,
+}
+
+/// Copies each row once for each of its cells that is among `cells`.
+#[derive(Serialize, Deserialize)]
+pub(super) struct ListCandidates {
+    pub(super) router: RouterFile,
+    pub(super) cells: Range<usize>,
     /// Whether a row's nearest cell must keep it.
     pub(super) keep_own: bool,
     /// Whether a random few candidates count as the nearest, however far they are.
     pub(super) sample_distant: bool,
 }
 
+const ROW: [&str; 3] = ["key", "point", "y"];
+const BATCH_ROWS: usize = 8192;
 /// Where distant rows are sampled, one candidate in this many is.
 const DISTANT_SPACING: i64 = 11;
 
@@ -52,47 +60,71 @@ pub(super) fn wants_distant_rows(router: &Router, sample: &Sample) -> bool {
     2 * (0..rows).filter_map(growth).filter(|squared| *squared > 4f64.powf(2.0 / 2.5)).count() > rows
 }
 
-impl Step for FindCandidates {
-    const NAME: &str = "FindCandidates";
+fn schema_with(added: impl IntoIterator<Item = (&'static str, DataType)>) -> SchemaRef {
+    schema_of(ROW.into_iter().zip([DataType::Int64, DataType::Binary, DataType::Float64]).chain(added))
+}
+
+impl Step for FindCells {
+    const NAME: &str = "FindCells";
 
     fn schema(&self, _: &SchemaRef) -> SchemaRef {
-        use DataType::*;
-        schema_of([
-            ("key", Int64),
-            ("point", Binary),
-            ("y", Float64),
-            ("expert_id", Int64),
-            ("distance", Float64),
-        ])
+        schema_with([("cells", DataType::new_list(DataType::UInt32, true))])
     }
 
     async fn run(&self, port: &mut Port) -> Result<()> {
-        let router = load_router(&port.runtime, &self.folder, &self.router).await?;
-        let at_once = 8192 / self.cells_a_row;
+        let router = self.router.load(&port.runtime).await?;
+        while let Some(batch) = port.next().await? {
+            let cells = |point| {
+                router.nearest(point, self.cells_a_row).into_iter().map(|near| Some(near.cell as u32))
+            };
+            let cells = ListArray::from_iter_primitive::<UInt32Type, _, _>(
+                batch["point"].as_binary::<i32>().iter().map(|point| point.map(cells)),
+            );
+            let mut columns = ROW.map(|name| Arc::clone(&batch[name])).to_vec();
+            columns.push(Arc::new(cells));
+            port.emit(columns).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Step for ListCandidates {
+    const NAME: &str = "ListCandidates";
+
+    fn schema(&self, _: &SchemaRef) -> SchemaRef {
+        schema_with([("expert_id", DataType::Int64), ("distance", DataType::Float64)])
+    }
+
+    async fn run(&self, port: &mut Port) -> Result<()> {
+        let router = self.router.load(&port.runtime).await?;
         while let Some(batch) = port.next().await? {
             let (keys, points) =
                 (batch["key"].as_primitive::<Int64Type>(), batch["point"].as_binary::<i32>());
-            for start in (0..batch.num_rows()).step_by(at_once) {
-                let (mut rows, mut cells, mut distances) = (Vec::new(), Vec::new(), Vec::new());
-                for row in start..batch.num_rows().min(start + at_once) {
-                    for (rank, near) in router.nearest(points.value(row), self.cells_a_row).iter().enumerate()
-                    {
-                        rows.push(row as u32);
-                        cells.push(near.cell as i64);
-                        let is_sampled = self.sample_distant
-                            && mix(keys.value(row), near.cell as i64) % DISTANT_SPACING == 0;
-                        distances.push(match rank {
-                            0 if self.keep_own => -1.0,
-                            _ if is_sampled => 0.0,
-                            _ => near.squared_distance,
-                        });
-                    }
+            let lists = batch["cells"].as_list::<i32>();
+            let all = lists.values().as_primitive::<UInt32Type>().values();
+            let mut candidates = Vec::new();
+            for (row, ends) in lists.offsets().windows(2).enumerate() {
+                let cells = all[ends[0] as usize..ends[1] as usize].iter().map(|&cell| cell as usize);
+                for (rank, cell) in cells.enumerate().filter(|(_, cell)| self.cells.contains(cell)) {
+                    let distance = match rank {
+                        0 if self.keep_own => -1.0,
+                        _ if self.sample_distant
+                            && mix(keys.value(row), cell as i64) % DISTANT_SPACING == 0 =>
+                        {
+                            0.0
+                        }
+                        _ => router.squared_distance(points.value(row), cell),
+                    };
+                    candidates.push((row as u32, cell as i64, distance));
                 }
-                let mut columns = take_arrays(batch.columns(), &UInt32Array::from(rows), None)?;
-                columns.extend([
-                    Arc::new(Int64Array::from(cells)) as _,
-                    Arc::new(Float64Array::from(distances)) as _,
-                ]);
+            }
+            for some in candidates.chunks(BATCH_ROWS) {
+                let rows = UInt32Array::from_iter_values(some.iter().map(|(row, ..)| *row));
+                let mut columns = take_arrays(&ROW.map(|name| Arc::clone(&batch[name])), &rows, None)?;
+                columns.push(Arc::new(Int64Array::from_iter_values(some.iter().map(|(_, cell, _)| *cell))));
+                columns.push(Arc::new(Float64Array::from_iter_values(
+                    some.iter().map(|(.., distance)| *distance),
+                )));
                 port.emit(columns).await?;
             }
         }

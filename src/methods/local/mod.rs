@@ -2,6 +2,7 @@
 
 mod candidates;
 mod scoring;
+mod solving;
 mod training;
 mod tune;
 
@@ -38,12 +39,16 @@ impl Method for Local {
     }
 
     fn add_steps(&self, codec: StepCodec) -> StepCodec {
-        codec.with::<candidates::FindCandidates>().with::<scoring::RouteRowsNearby>()
+        codec
+            .with::<candidates::FindCells>()
+            .with::<candidates::ListCandidates>()
+            .with::<solving::SolveExperts>()
+            .with::<scoring::RouteRowsNearby>()
     }
 }
 
 impl Scoring for Local {
     fn score(&self, scorer: &Scorer, points: Flow) -> Result<Flow> {
-        scoring::score(scorer, points, false)
+        scoring::score(scorer, points)
     }
 }

@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{ident, lit};
 use dgp_math::Rule;
-use dgp_math::internal::{Blend, Router, Routing};
+use dgp_math::internal::{Blend, Nearest, Router, Routing};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
@@ -22,40 +22,54 @@ pub(super) const ROUTER: &str = "router";
 const RUNS_A_PARTITION: usize = 4096;
 
 /// As the model stores them.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Constants {
-    routing: Routing,
-    blend: Blend,
+    pub(super) routing: Routing,
+    pub(super) blend: Blend,
 }
 
 impl Constants {
-    pub(super) const NEW: Self = Self { routing: Routing::NEW, blend: Blend::PLAIN };
+    /// In few dimensions near rows screen each other, and landmarks tell more. In many, near rows do.
+    pub(super) fn new(few_dimensions: bool) -> Self {
+        let without_landmarks =
+            Blend { rows: Nearest { count: 28, whole: 20 }, landmarks: Nearest::NONE, ..Blend::PLAIN };
+        Self { routing: Routing::NEW, blend: if few_dimensions { Blend::PLAIN } else { without_landmarks } }
+    }
 }
 
-pub(super) fn score(scorer: &Scorer, points: Flow, without_held: bool) -> Result<Flow> {
+pub(super) fn score(scorer: &Scorer, points: Flow) -> Result<Flow> {
     let Scorer { folder, method, .. } = *scorer;
     let Constants { routing, blend } = method.constants()?;
     routing.check().map_err(|error| method.unusable(error))?;
     let arguments =
         vec![ident("expert"), ident("block"), scorer.packed_kernel()?, lit(serde_json::to_string(&blend)?)];
-    let stages = Stages::new(scorer, Call::gp("sums", "gp_predict", arguments), Rule::Local);
-    let (router, experts) = (method.file(ROUTER)?.clone(), method.experts.clone());
+    let function = if scorer.latent { "gp_predict_latent" } else { "gp_predict" };
+    let stages = Stages::new(scorer, Call::gp("sums", function, arguments), Rule::Local);
+    let (router, experts) =
+        (RouterFile { folder: folder.clone(), file: method.file(ROUTER)?.clone() }, method.experts.clone());
     // A cell that has no rows knows the prior.
-    Stages { empty_experts_score: true, without_held, ..stages }.routed(points, experts.count, |placement| {
-        RouteRowsNearby { folder: folder.clone(), router, experts, routing, placement }
-    })
+    Stages { empty_experts_score: true, ..stages }
+        .routed(points, experts.count, |placement| RouteRowsNearby { router, experts, routing, placement })
 }
 
-pub(super) async fn load_router(runtime: &RuntimeEnv, folder: &Location, blob: &Blob) -> Result<Arc<Router>> {
-    static ROUTERS: Memo<Router> = Memo::new();
-    ROUTERS.get(folder, blob, async { Ok(Router::from_bytes(&blob.read(runtime, folder).await?)?) }).await
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct RouterFile {
+    pub(super) folder: Location,
+    pub(super) file: Blob,
+}
+
+impl RouterFile {
+    pub(super) async fn load(&self, runtime: &RuntimeEnv) -> Result<Arc<Router>> {
+        static ROUTERS: Memo<Router> = Memo::new();
+        let read = async { Ok(Router::from_bytes(&self.file.read(runtime, &self.folder).await?)?) };
+        ROUTERS.get(&self.folder, &self.file, read).await
+    }
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct RouteRowsNearby {
-    folder: Location,
-    router: Blob,
+    router: RouterFile,
     experts: ExpertFiles,
     routing: Routing,
     placement: Placement,
@@ -77,7 +91,7 @@ impl Step for RouteRowsNearby {
     }
 
     async fn run(&self, port: &mut Port) -> Result<()> {
-        let router = load_router(&port.runtime, &self.folder, &self.router).await?;
+        let router = self.router.load(&port.runtime).await?;
         let run = (self.experts.count / (RUNS_A_PARTITION * self.placement.partitions()))
             .clamp(1, self.experts.per_file.max(1));
         while let Some(points) = port.next().await? {

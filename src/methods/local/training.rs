@@ -1,20 +1,17 @@
 //! Tunes the kernel, places the cells, packs their experts, and predicts the rows that were held out.
 
-use std::sync::Arc;
-
-use datafusion::arrow::array::{BinaryArray, Int64Array, RecordBatch};
 use datafusion::logical_expr::{ident, lit};
 use dgp_math::internal::{Combined, LARGE_ROWS, MOST_PARTS, Router};
 use dgp_math::{Hyperparameters, Posterior};
 
-use super::candidates::{self, FindCandidates};
-use super::scoring::{self, Constants, ROUTER};
+use super::candidates::{self, FindCells, ListCandidates};
+use super::scoring::{Constants, ROUTER, RouterFile};
+use super::solving::{HeldOut, SolveExperts};
 use super::tune::tune;
 use crate::Result;
-use crate::engine::Keeps;
-use crate::model::{ExpertFiles, Residual, StoredMethod};
-use crate::predict::{Scorer, miscounted, points_schema, predictions};
-use crate::train::{Fitter, Run, Sample, TrainOptions, Trained};
+use crate::dataflow::{BatchFiles, Flow};
+use crate::model::{Blob, ExpertWriter, Residual, StoredMethod};
+use crate::train::{Fitter, Run, Sample, TrainOptions, Trained, packed};
 
 pub(super) const MOST_EXPERT_ROWS: u64 = LARGE_ROWS as u64;
 const EXPERT_ROWS: u64 = 1024;
@@ -24,6 +21,8 @@ const OVERLAP: u64 = 4;
 const CELLS_A_ROW: usize = 12;
 /// The numbers that the driver's sample may hold; with the next constant it bounds the driver's memory.
 const SAMPLE_NUMBERS: u64 = 1 << 23;
+/// Past this many bytes of candidates the experts are made in several jobs, down to one copy of the table a job.
+const JOB_BYTES: usize = 32 << 20;
 const MOST_CELLS: u64 = 1 << 18;
 
 /// The most rows in an expert.
@@ -41,7 +40,7 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     let most_sampled = SAMPLE_NUMBERS / (rows.dims as u64).max(8);
     let cells = options.experts.unwrap_or((OVERLAP * rows.count).div_ceil(capacity));
     let cells = if fits_one { 1 } else { cells.min(MOST_CELLS).min(most_sampled / 4) };
-    let held_below = if fits_one { 0 } else { rows.span(held_rows(rows.count, cells) as f64) };
+    let held_below = if fits_one { 0 } else { rows.span(held_rows(rows.count) as f64) };
 
     let sample = rows.sample(runner, (32 * cells).max(16_384).min(most_sampled)).await?;
     let fit = tune(run, fitter, &sample, held_below, fits_one).await?;
@@ -52,29 +51,53 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
         runner.compute(move || Ok(Router::fit(points.x(), points.rows(), &scales, cells as usize))).await?;
     warn_of_sampled_cells(&router, &sample, rows.count, capacity);
     let files = run.write_files([(ROUTER, router.to_bytes())]).await?;
-    let find = FindCandidates {
-        folder: folder.clone(),
-        router: files[ROUTER].clone(),
-        cells_a_row: cells_a_row(rows.count, cells, capacity),
-        keep_own: true,
-        sample_distant: candidates::wants_distant_rows(&router, &sample),
-    };
-    let (found, pack) = (rows.scan(runner).await?.step(find)?, candidates::pack(capacity, held_below));
-    let method = StoredMethod {
-        name: options.method.into(),
-        experts: ExpertFiles::write(runner, folder, found, pack, router.cells(), rows.packed_bytes(capacity))
-            .await?,
-        expert_rows: capacity.min(rows.count),
-        tree: vec![router.cells()],
-        files,
-        constants: serde_json::to_value(Constants::NEW)?,
+    let file = RouterFile { folder: folder.clone(), file: files[ROUTER].clone() };
+    let (cells, sample_distant) = (router.cells(), candidates::wants_distant_rows(&router, &sample));
+    let constants = Constants::new(sample_distant);
+    let (held, scratch) = (rows.collect(runner, ident("key").lt(lit(held_below))).await?, runner.scratch());
+    let held = held.expert(0..held.len())?;
+    let held_file = Blob::write(runner.runtime(), &scratch, "held.bin", packed(&held)).await?;
+    let solve = SolveExperts {
+        constants,
+        kernel: (&fit.theta).into(),
+        router: file.clone(),
+        held_out: (scratch, held_file),
     };
 
-    fitter.progress.phase(75, "measuring the error bars");
-    let residuals = if fits_one {
-        left_out_residuals(&sample, &fit.theta)?
-    } else {
-        held_out_residuals(run, &method, &fit.theta, held_below).await?
+    let cells_a_row = cells_a_row(rows.count, cells as u64, capacity);
+    let find_cells = async || rows.scan(runner).await?.step(FindCells { router: file.clone(), cells_a_row });
+    let jobs = (rows.packed_bytes(rows.count) * cells_a_row).div_ceil(JOB_BYTES).min(cells_a_row);
+    let mut writer = ExpertWriter::new(runner, folder, cells, rows.packed_bytes(capacity), jobs);
+    let (jobs, mut routed, mut remarks) = (writer.jobs(), None, Vec::new());
+    if jobs.len() > 1 {
+        routed = Some(BatchFiles::write(runner, find_cells().await?).await?);
+        rows.remove(runner).await?;
+    }
+    fitter.progress.phase(65, "solving the experts and measuring the error bars");
+    for some in jobs {
+        fitter.progress.step(format!("experts {} to {} of {cells}", some.start + 1, some.end));
+        let flow = match &routed {
+            Some(routed) => routed.scan(runner).await?,
+            None => find_cells().await?,
+        };
+        let found =
+            flow.step(ListCandidates { router: file.clone(), cells: some, keep_own: true, sample_distant })?;
+        // One expert is an exact GP, which scoring can afford to factorise.
+        let solve = |flow: Flow| if fits_one { Ok(flow) } else { flow.step(solve.clone()) };
+        remarks.extend(writer.write(found, candidates::pack(capacity, held_below), solve).await?);
+    }
+    let experts = writer.finish().await?;
+    let residuals = match fits_one {
+        true => left_out_residuals(&sample, &fit.theta)?,
+        false => HeldOut::new(held, &router, constants).residuals(&remarks, &fit.theta)?,
+    };
+    let method = StoredMethod {
+        name: options.method.into(),
+        experts,
+        expert_rows: capacity.min(rows.count),
+        tree: vec![cells],
+        files,
+        constants: serde_json::to_value(constants)?,
     };
     Ok(Trained { method, fit, held_out: Some(residuals) })
 }
@@ -97,42 +120,9 @@ fn warn_of_sampled_cells(router: &Router, sample: &Sample, rows: u64, capacity: 
     }
 }
 
-/// A tenth of the rows, or more of a small table. Among very many experts each held-out row costs
-/// factorisations of its own, so there are fewer.
-fn held_rows(rows: u64, cells: u64) -> u64 {
-    (rows / 10).clamp((rows / 5).min(500), if cells > 8192 { 2000 } else { 10_000 })
-}
-
-async fn held_out_residuals(
-    run: &Run<'_>,
-    method: &StoredMethod,
-    theta: &Hyperparameters,
-    held_below: i64,
-) -> Result<Vec<Residual>> {
-    let held = run.rows.collect(run.runner, ident("key").lt(lit(held_below))).await?;
-    let (ids, points) = (0..held.len() as i64, (0..held.len()).map(|rank| held.point(rank)));
-    let points = RecordBatch::try_new(
-        points_schema(),
-        vec![Arc::new(Int64Array::from_iter_values(ids)), Arc::new(BinaryArray::from_iter_values(points))],
-    )?;
-    let scorer = Scorer {
-        folder: run.folder,
-        kernel: &theta.into(),
-        method,
-        combine: None,
-        tells_far: false,
-        sorts_a_thread: run.runner.engine.partitions_a_thread(Keeps::Sort),
-    };
-    let scored = scoring::score(&scorer, run.runner.deal(&points).await?, true)?;
-    let scored = run.runner.collect(scored).await?;
-    if scored.num_rows() != held.len() {
-        return Err(miscounted());
-    }
-    Ok(predictions(&scored)
-        .into_iter()
-        .enumerate()
-        .map(|(rank, prediction)| Residual { target: held.y(rank), prediction })
-        .collect())
+/// A tenth of the rows, or more of a small table. More would tell little more.
+fn held_rows(rows: u64) -> u64 {
+    (rows / 10).clamp((rows / 5).min(500), 10_000)
 }
 
 /// A table that fits one expert needs to hold nothing out.
@@ -145,15 +135,13 @@ fn left_out_residuals(all: &Sample, theta: &Hyperparameters) -> Result<Vec<Resid
     let residual = |(&target, (error, variance)): (&f64, (f64, f64))| {
         let latent = (variance - noise).max(0.0);
         let unexplained = latent / theta.signal_std().powi(2);
-        Residual {
-            target,
-            prediction: Combined {
-                mean: target - error,
-                latent_variance: scale * latent,
-                noise_variance: scale * noise,
-                unexplained,
-            },
-        }
+        let prediction = Combined {
+            mean: target - error,
+            latent_variance: scale * latent,
+            noise_variance: scale * noise,
+            unexplained,
+        };
+        Residual { target, prediction, for_latent: prediction }
     };
     Ok(expert.y().iter().zip(errors).map(residual).collect())
 }

@@ -23,7 +23,7 @@ use crate::dataflow::{Call, Flow, Placement, Runner, schema_of};
 use crate::storage::Location;
 
 const FILE_BYTES: usize = 16 << 20;
-/// One task writes a file, so a small model is cut into this many, unless they would be tiny.
+/// One task writes a file, so a job's experts are cut into this many, unless they would be tiny.
 const FEWEST_FILES: usize = 16;
 const LEAST_FILE_BYTES: usize = 512 << 10;
 const GROUPS_KEY: &str = "dgp.row_groups";
@@ -46,6 +46,13 @@ struct IndexEntry {
     xxh3: String,
 }
 
+/// What the writing of experts tells the driver.
+#[derive(Serialize, Deserialize)]
+enum Written {
+    File(IndexEntry),
+    Remark(String),
+}
+
 impl IndexEntry {
     fn name(&self) -> String {
         format!("experts-{:06}-{:08x}.parquet", self.file, self.attempt)
@@ -63,43 +70,74 @@ fn schema() -> SchemaRef {
     schema_of([("expert_id", DataType::Int64), ("expert", DataType::LargeBinary)])
 }
 
-impl ExpertFiles {
-    /// Runs `pack` on `rows`, grouped by their `expert_id`, and writes the experts into `folder`.
-    pub(crate) async fn write(
-        runner: &Runner,
-        folder: &Location,
-        rows: Flow,
-        pack: Call,
+/// Writes a model's experts, in one job or in several.
+pub(crate) struct ExpertWriter<'a> {
+    runner: &'a Runner,
+    folder: &'a Location,
+    count: usize,
+    per_file: usize,
+    jobs: usize,
+    files: Vec<IndexEntry>,
+}
+
+impl<'a> ExpertWriter<'a> {
+    pub(crate) fn new(
+        runner: &'a Runner,
+        folder: &'a Location,
         count: usize,
         expert_bytes: usize,
-    ) -> Result<Self> {
+        jobs: usize,
+    ) -> Self {
         let fitting = |bytes: usize| (bytes / expert_bytes.max(1)).clamp(1, 1 << 16);
-        let per_file = count.div_ceil(FEWEST_FILES).clamp(fitting(LEAST_FILE_BYTES), fitting(FILE_BYTES));
-        let (schema, file) = (rows.schema(), ident("expert_id") / lit(per_file as i64));
+        let per_file =
+            count.div_ceil(FEWEST_FILES * jobs).clamp(fitting(LEAST_FILE_BYTES), fitting(FILE_BYTES));
+        Self { runner, folder, count, per_file, jobs, files: Vec::new() }
+    }
+
+    /// The ids that each job must write.
+    pub(crate) fn jobs(&self) -> Vec<Range<usize>> {
+        let size = self.count.div_ceil(self.per_file).div_ceil(self.jobs) * self.per_file;
+        (0..self.count).step_by(size.max(1)).map(|start| start..self.count.min(start + size)).collect()
+    }
+
+    /// Runs `pack` on `rows`, grouped by their `expert_id`, and writes the experts after a last `change`. That may
+    /// add the column `remark`, whose texts are returned.
+    pub(crate) async fn write(
+        &mut self,
+        rows: Flow,
+        pack: Call,
+        change: impl FnOnce(Flow) -> Result<Flow>,
+    ) -> Result<Vec<String>> {
+        let (schema, file) = (rows.schema(), ident("expert_id") / lit(self.per_file as i64));
         let mut columns = vec![(Placement::KEY, Placement::new(rows.partitions())?.key_of(file))];
         columns.extend(schema.fields().iter().map(|field| (field.name().as_str(), ident(field.name()))));
-        let flow = (rows.select(&columns)?.shuffle(&[Placement::KEY])?.sort(&["expert_id"])?)
-            .group_sorted(&["expert_id", Placement::KEY], &[pack])?
-            .step(WriteExperts { folder: folder.clone(), per_file })?;
-        Self::with_index(runner, folder, runner.findings(flow).await?, count, per_file).await
+        let experts = (rows.select(&columns)?.shuffle(&[Placement::KEY])?.sort(&["expert_id"])?)
+            .group_sorted(&["expert_id", Placement::KEY], &[pack])?;
+        let flow =
+            change(experts)?.step(WriteExperts { folder: self.folder.clone(), per_file: self.per_file })?;
+        let mut remarks = Vec::new();
+        for found in self.runner.findings(flow).await? {
+            match found {
+                Written::File(entry) => self.files.push(entry),
+                Written::Remark(text) => remarks.push(text),
+            }
+        }
+        Ok(remarks)
     }
 
+    pub(crate) async fn finish(mut self) -> Result<ExpertFiles> {
+        self.files.sort_by_key(|entry| entry.file);
+        let index =
+            Blob::write(self.runner.runtime(), self.folder, "experts.json", serde_json::to_vec(&self.files)?)
+                .await?;
+        Ok(ExpertFiles { count: self.count, per_file: self.per_file, index })
+    }
+}
+
+impl ExpertFiles {
     /// One id, with no rows.
     pub(crate) async fn none(runner: &Runner, folder: &Location) -> Result<Self> {
-        Self::with_index(runner, folder, Vec::new(), 1, 1).await
-    }
-
-    async fn with_index(
-        runner: &Runner,
-        folder: &Location,
-        mut files: Vec<IndexEntry>,
-        count: usize,
-        per_file: usize,
-    ) -> Result<Self> {
-        files.sort_by_key(|entry| entry.file);
-        let index =
-            Blob::write(runner.runtime(), folder, "experts.json", serde_json::to_vec(&files)?).await?;
-        Ok(Self { count, per_file, index })
+        ExpertWriter::new(runner, folder, 1, FILE_BYTES, 1).finish().await
     }
 
     async fn entries(&self, runtime: &RuntimeEnv, folder: &Location) -> Result<Arc<Vec<IndexEntry>>> {

@@ -8,14 +8,14 @@ use datafusion::parquet::file::metadata::KeyValue;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 use serde::{Deserialize, Serialize};
 
-use super::{GROUPS_KEY, IndexEntry, RowGroup, schema};
+use super::{GROUPS_KEY, IndexEntry, RowGroup, Written, schema};
 use crate::dataflow::{Port, Step, findings_schema};
 use crate::model::blob::checksum;
 use crate::storage::Location;
 use crate::{Error, Result};
 
 /// A row group ends at this size: a local expert has its own, and small experts share one.
-const GROUP_BYTES: usize = 64 << 10;
+const GROUP_BYTES: usize = 32 << 10;
 
 /// Writes the files of a partition's experts, and reports their index entries.
 #[derive(Serialize, Deserialize)]
@@ -49,6 +49,13 @@ impl Step for WriteExperts {
                 writer.push(id as usize, &experts.slice(row, 1)).map_err(unwritten)?;
                 port.hold(writer.parquet.bytes_written() + writer.parquet.memory_size());
             }
+            for remark in batch
+                .column_by_name("remark")
+                .into_iter()
+                .flat_map(|texts| texts.as_string::<i64>().iter().flatten())
+            {
+                port.report(&Written::Remark(remark.into())).await?;
+            }
         }
         match open {
             Some(last) => self.store(last, port).await,
@@ -61,7 +68,7 @@ impl WriteExperts {
     async fn store(&self, writer: FileWriter, port: &mut Port) -> Result<()> {
         let (entry, bytes) = writer.finish().map_err(unwritten)?;
         self.folder.join(&entry.name()).write(&port.runtime, bytes.into()).await?;
-        port.report(&entry).await
+        port.report(&Written::File(entry)).await
     }
 }
 

@@ -26,8 +26,23 @@ pub struct Blend {
     pub kriging_fraction: f64,
     /// Imagined rows that are as wrong as predicted. They keep the scale above zero, and steady in tiny experts.
     pub prior_rows: f64,
+    /// A solved expert takes its variance from these of its ordinary rows, and these of its landmarks.
+    pub rows: Nearest,
+    pub landmarks: Nearest,
     /// See [`fade`].
     pub fade_power: i32,
+}
+
+/// The `count` points nearest to a query. The first `whole` count in full, and the others ever less.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Nearest {
+    pub count: usize,
+    pub whole: usize,
+}
+
+impl Nearest {
+    pub const NONE: Self = Self { count: 0, whole: 0 };
 }
 
 /// Takes a measured `factor` to 1 as the variance returns to the prior's: far from the data it says nothing.
@@ -44,6 +59,8 @@ impl Blend {
         least_variance: 1e-8,
         kriging_fraction: 0.5,
         prior_rows: 1.0,
+        rows: Nearest { count: 24, whole: 16 },
+        landmarks: Nearest { count: 16, whole: 12 },
         fade_power: 32,
     };
 
@@ -55,21 +72,41 @@ impl Blend {
         weights: &[f64],
         parts: usize,
     ) -> Vec<f64> {
-        let terms = |(row, weight): (&Prediction, &f64)| self.row_terms(theta, row, weight / parts as f64);
-        rows.iter().zip(weights).flat_map(terms).collect()
+        self.terms_with(theta, rows, rows, weights, parts)
     }
 
-    fn row_terms(&self, theta: &Hyperparameters, expert: &Prediction, weight: f64) -> [f64; 5] {
+    /// The same weights and means, with the variances and the local scales of `spreads`.
+    pub fn terms_with(
+        &self,
+        theta: &Hyperparameters,
+        rows: &[Prediction],
+        spreads: &[Prediction],
+        weights: &[f64],
+        parts: usize,
+    ) -> Vec<f64> {
+        let terms =
+            |((row, spread), weight): (_, &f64)| self.row_terms(theta, row, spread, weight / parts as f64);
+        rows.iter().zip(spreads).zip(weights).flat_map(terms).collect()
+    }
+
+    fn row_terms(
+        &self,
+        theta: &Hyperparameters,
+        expert: &Prediction,
+        spread: &Prediction,
+        weight: f64,
+    ) -> [f64; 5] {
         let ((mean, unexplained), noise) = (expert.in_prior_units(theta), theta.noise_variance());
         let variance =
             ((expert.variance + noise) / (theta.signal_variance() + noise)).max(self.least_variance);
         let weight = weight
             * (self.weight_unit / variance).powi(self.variance_power)
             * libm::exp(-self.decay * unexplained);
-        let scale = fade(expert.local_scale, unexplained, self.fade_power);
+        let (_, latent) = spread.in_prior_units(theta);
+        let scale = fade(spread.local_scale, latent, self.fade_power);
         // An expert that is very sure, and was very wrong about one of its rows, would overflow the sums.
         let weight = weight.min(0.999 * LARGEST_TERM / scale.max(mean.abs()).max(1.0));
         let scaled = weight * scale;
-        [weight, weight * mean, weight * unexplained, scaled, scaled * unexplained]
+        [weight, weight * mean, weight * unexplained, scaled, scaled * latent]
     }
 }

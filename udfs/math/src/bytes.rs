@@ -12,6 +12,10 @@ pub fn extend_with_floats(out: &mut Vec<u8>, values: &[f64]) {
     out.extend(values.iter().flat_map(|value| value.to_le_bytes()));
 }
 
+pub(crate) fn extend_with_singles(out: &mut Vec<u8>, values: impl Iterator<Item = f64>) {
+    out.extend(values.flat_map(|value| (value as f32).to_le_bytes()));
+}
+
 pub(crate) fn extend_with_count(out: &mut Vec<u8>, count: usize) {
     out.extend((count as u64).to_le_bytes());
 }
@@ -57,6 +61,11 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn floats(&mut self, count: usize) -> Result<Vec<f64>, Error> {
         Ok(floats(self.take(count, 8)?).collect())
+    }
+
+    /// Numbers of single precision.
+    pub(crate) fn singles(&mut self, count: usize) -> Result<impl Iterator<Item = f64> + use<'a>, Error> {
+        Ok(self.take(count, 4)?.as_chunks::<4>().0.iter().map(|chunk| f32::from_le_bytes(*chunk).into()))
     }
 
     pub(crate) fn integers(&mut self, count: usize) -> Result<Vec<i64>, Error> {

@@ -64,6 +64,8 @@ pub(crate) struct Factor {
     /// z = L⁻¹y.
     pub(crate) whitened: Vec<f64>,
     pub(crate) log_determinant: f64,
+    /// What was added to the diagonal: the noise variance, and any jitter.
+    pub(crate) nugget: f64,
     /// α = K⁻¹y, once inverted.
     pub(crate) alpha: Buffer,
     /// The diagonal of K⁻¹, once inverted.
@@ -86,6 +88,7 @@ impl Factor {
         // Here and throughout, vector code stays out of closures, which would lose the instruction set.
         for (failures, nugget) in theta.nuggets().into_iter().enumerate() {
             if self.attempt(simd, expert, theta, nugget, slopes.as_deref_mut()).is_some() {
+                self.nugget = nugget;
                 return Ok(failures > 0);
             }
         }
@@ -184,6 +187,28 @@ impl Factor {
                 alpha[p] = weighted_sum(simd, row, &self.whitened[columns]);
                 precision[p] = sum_of_squares(simd, row);
             }
+        }
+    }
+
+    /// Makes an inverted factor that of the first `rows` rows. Their L and U are the leading blocks of the whole's.
+    #[inline(always)]
+    pub(crate) fn truncate<S: Simd>(&mut self, simd: S, rows: usize) {
+        let (width, panels, stride) = (S::F64_LANES, rows.div_ceil(S::F64_LANES), self.stride);
+        self.points.panels = panels;
+        self.whitened.truncate(rows);
+        self.whitened.resize(panels * width, 0.0);
+        let (lower, upper) = (self.lower.take::<S>(panels * stride), self.upper.take::<S>(panels * stride));
+        let (alpha, precision) = (self.alpha.take::<S>(panels), self.precision.take::<S>(panels));
+        for row in rows..panels * width {
+            // The diagonal holds reciprocals, so this makes the row's part of every solve zero.
+            lanes_mut(&mut lower[row / width * stride + row..])[row % width] = 0.0;
+        }
+        for p in 0..panels {
+            upper[p * stride..][rows..panels * width].fill(simd.splat_f64s(0.0));
+            let columns = p * width..panels * width;
+            let row = &upper[p * stride..][columns.clone()];
+            alpha[p] = weighted_sum(simd, row, &self.whitened[columns]);
+            precision[p] = sum_of_squares(simd, row);
         }
     }
 

@@ -51,6 +51,43 @@ impl ScaledPoints {
     }
 }
 
+/// r² between two panels of points.
+#[inline(always)]
+pub(crate) fn squared_distances<S: Simd>(simd: S, rows: &[S::f64s], columns: &[S::f64s]) -> Tile<S> {
+    let mut squared = [simd.splat_f64s(0.0); MOST_LANES];
+    for (&z, others) in rows[..rows.len() - 1].iter().zip(lanes(columns).chunks_exact(S::F64_LANES)) {
+        for c in 0..S::F64_LANES {
+            let step = simd.sub_f64s(z, simd.splat_f64s(others[c]));
+            squared[c] = simd.mul_add_e_f64s(step, step, squared[c]);
+        }
+    }
+    squared
+}
+
+/// k/σ² from r². With no slopes to make, the processor's own root can run beside the rest.
+#[inline(always)]
+pub(crate) fn correlations<S: Simd>(simd: S, kernel: Kernel, mut tile: Tile<S>) -> Tile<S> {
+    macro_rules! matern {
+        ($kernel:expr, $twice_nu:expr) => {{
+            for entry in &mut tile[..S::F64_LANES] {
+                let scaled = simd.mul_f64s(*entry, simd.splat_f64s($twice_nu));
+                *entry = simd.sqrt_f64s(simd.min_f64s(scaled, simd.splat_f64s(1e4)));
+            }
+            let decays = decay(simd, &tile, 1.0);
+            for c in 0..S::F64_LANES {
+                tile[c] = value_and_slope(simd, $kernel, [tile[c], tile[c], decays[c]]).0;
+            }
+            tile
+        }};
+    }
+    match kernel {
+        Kernel::SquaredExponential => decay(simd, &tile, 0.5),
+        Kernel::Matern12 => matern!(Kernel::Matern12, 1.0),
+        Kernel::Matern32 => matern!(Kernel::Matern32, 3.0),
+        Kernel::Matern52 => matern!(Kernel::Matern52, 5.0),
+    }
+}
+
 /// Writes the covariances between two panels of points, and their slopes if asked.
 #[inline(always)]
 pub(crate) fn write_tile<S: Simd>(
@@ -62,13 +99,7 @@ pub(crate) fn write_tile<S: Simd>(
     mut slopes: Option<&mut [S::f64s]>,
 ) {
     let (width, dims) = (S::F64_LANES, rows.len() - 1);
-    let mut squared = [simd.splat_f64s(0.0); MOST_LANES];
-    for (&z, others) in rows[..dims].iter().zip(lanes(columns).chunks_exact(width)) {
-        for c in 0..width {
-            let step = simd.sub_f64s(z, simd.splat_f64s(others[c]));
-            squared[c] = simd.mul_add_e_f64s(step, step, squared[c]);
-        }
-    }
+    let squared = squared_distances(simd, rows, columns);
     let amplitudes = &lanes(columns)[dims * width..][..width];
     // One loop a kernel keeps the choice out of the unrolled body.
     macro_rules! each_column {

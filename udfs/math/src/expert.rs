@@ -10,7 +10,7 @@ pub struct Expert {
     x: Vec<f64>,
     y: Vec<f64>,
     /// How many of the last rows are held out while the error bars are calibrated.
-    held: usize,
+    pub(crate) held: usize,
 }
 
 const TAG: &[u8; 4] = b"GPE1";
@@ -60,13 +60,6 @@ impl Expert {
         let mut x = Vec::with_capacity(rows.len() * self.dims);
         rows.iter().for_each(|&row| x.extend_from_slice(self.point(row)));
         Self { dims: self.dims, x, y: rows.iter().map(|&row| self.y[row]).collect(), held }
-    }
-
-    #[doc(hidden)]
-    pub fn without_held(mut self) -> Self {
-        self.y.truncate(self.rows() - std::mem::take(&mut self.held));
-        self.x.truncate(self.rows() * self.dims);
-        self
     }
 
     /// Appends the packed form. A packed value holds one expert, or the parts of a split one.

@@ -157,6 +157,14 @@ impl Hyperparameters {
         )))
     }
 
+    pub(crate) fn check_points(&self, x: &[f64], rows: usize) -> Result<(), Error> {
+        if x.len() == rows * self.length_scales.len() {
+            return Ok(());
+        }
+        self.check_dims(x.len() / rows.max(1))?;
+        Err(Error::invalid(format!("{} numbers do not make {rows} points", x.len())))
+    }
+
     /// What to add to the diagonal: the noise variance alone, then with growing jitter.
     pub(crate) fn nuggets(&self) -> [f64; 5] {
         [0.0, 1e-10, 1e-8, 1e-6, 1e-4].map(|jitter| self.noise_variance() + jitter * self.signal_variance())

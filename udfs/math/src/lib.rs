@@ -27,6 +27,7 @@ mod information;
 mod kernel;
 mod large;
 mod likelihood;
+mod nearest;
 mod neighbourhood;
 mod panels;
 mod posterior;
@@ -34,6 +35,8 @@ mod quadratic;
 mod router;
 mod routing;
 mod simd;
+mod small_gp;
+mod solved;
 mod sums;
 mod threads;
 
@@ -47,7 +50,7 @@ pub use posterior::{Posterior, Prediction};
 /// What `dgp` and `dgp-udfs` share and keep in step. It is outside the compatibility promise.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::blend::{Blend, fade};
+    pub use crate::blend::{Blend, Nearest, fade};
     pub use crate::block::Block;
     pub use crate::bytes::{extend_with_floats, floats};
     pub use crate::combine::{Combined, normal_cdf, shared_terms};
@@ -62,6 +65,7 @@ pub mod internal {
     pub use crate::router::{Neighbour, Router};
     pub use crate::routing::Routing;
     pub use crate::simd::InstructionSet;
+    pub use crate::solved::{SolvedExpert, Solver};
     pub use crate::sums::Sums;
     pub use crate::threads::{limit_threads, map_on_threads, threads, with_threads};
 }

@@ -55,12 +55,26 @@ enum Form {
 }
 
 #[derive(Default)]
-struct Tiled {
-    factor: Factor,
+pub(crate) struct Tiled {
+    pub(crate) factor: Factor,
     /// Each row's squared standardised leave-one-out residual, where local scales are wanted.
-    surprises: Vec<f64>,
+    pub(crate) surprises: Vec<f64>,
     /// Their sum, and the number of rows.
     total_surprise: Option<(f64, f64)>,
+}
+
+impl Tiled {
+    /// The factor must be inverted.
+    fn measure_surprises(&mut self, rows: usize) {
+        let [alpha, precision] =
+            [&self.factor.alpha, &self.factor.precision].map(Buffer::vectors::<pulp::Scalar>);
+        self.surprises.clear();
+        self.surprises.extend(
+            alpha.iter().zip(precision).take(rows).map(|(alpha, precision)| alpha * alpha / precision),
+        );
+        self.surprises.resize(self.factor.whitened.len(), 0.0);
+        self.total_surprise = Some((self.surprises.iter().sum(), rows as f64));
+    }
 }
 
 thread_local! {
@@ -123,10 +137,7 @@ impl Posterior {
     /// As [`Self::predict`], with local scales, if they were measured, as `blend` wants them.
     #[doc(hidden)]
     pub fn predict_for(&self, blend: &Blend, x: &[f64], rows: usize) -> Result<Vec<Prediction>, Error> {
-        if x.len() != rows * self.theta.length_scales().len() {
-            self.theta.check_dims(x.len() / rows.max(1))?;
-            return Err(Error::invalid(format!("{} numbers do not make {rows} points", x.len())));
-        }
+        self.theta.check_points(x, rows)?;
         let queries = Points { x, rows };
         match &self.form {
             Form::Large(factor) => {
@@ -165,6 +176,22 @@ impl Posterior {
         Ok(residuals)
     }
 
+    /// The inverted factor, if local scales were measured.
+    pub(crate) fn inverted(&self) -> Option<&Tiled> {
+        match &self.form {
+            Form::Tiled(tiled) if tiled.total_surprise.is_some() => Some(tiled),
+            _ => None,
+        }
+    }
+
+    /// Makes a posterior with local scales that of the expert's first `rows` rows, with no new factorisation.
+    pub(crate) fn truncate(&mut self, rows: usize) {
+        if let Form::Tiled(tiled) = &mut self.form {
+            self.set.run(Truncate { factor: &mut tiled.factor, rows });
+            tiled.measure_surprises(rows);
+        }
+    }
+
     #[doc(hidden)]
     pub fn bytes(&self) -> usize {
         match &self.form {
@@ -186,19 +213,27 @@ impl WithSimd for Factorise<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let Tiled { factor, surprises, total_surprise } = self.tiled;
-        let jittered = factor.compute(simd, self.expert, self.theta, None)?;
-        *total_surprise = None;
+        let jittered = self.tiled.factor.compute(simd, self.expert, self.theta, None)?;
+        self.tiled.total_surprise = None;
         if self.local {
-            factor.invert(simd);
-            let pairs = lanes(factor.alpha.vectors::<S>()).iter().zip(lanes(factor.precision.vectors::<S>()));
-            surprises.clear();
-            surprises.extend(
-                pairs.take(factor.whitened.len()).map(|(alpha, precision)| alpha * alpha / precision),
-            );
-            *total_surprise = Some((surprises.iter().sum(), self.expert.rows() as f64));
+            self.tiled.factor.invert(simd);
+            self.tiled.measure_surprises(self.expert.rows());
         }
         Ok(jittered)
+    }
+}
+
+struct Truncate<'a> {
+    factor: &'a mut Factor,
+    rows: usize,
+}
+
+impl WithSimd for Truncate<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        self.factor.truncate(simd, self.rows);
     }
 }
 

@@ -72,6 +72,16 @@ impl Router {
         found
     }
 
+    /// As [`Self::nearest`] gives it, to the last bit.
+    pub fn squared_distance(&self, point: &[u8], cell: usize) -> f64 {
+        let centre = self.cells.coordinates.iter().skip(cell).step_by(self.cells.count + MOST_LANES);
+        let steps = floats(point)
+            .zip(&self.inverse_scales)
+            .zip(centre)
+            .map(|((x, inverse), centre)| centre - x * inverse);
+        steps.fold(0.0, |sum, step| sum + step * step)
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = TAG.to_vec();
         extend_with_count(&mut out, self.inverse_scales.len());

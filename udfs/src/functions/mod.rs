@@ -14,6 +14,7 @@ mod pack_nearest;
 mod point;
 mod predict;
 mod rows;
+mod solve;
 mod sum;
 mod totals;
 
@@ -28,6 +29,7 @@ pub fn scalars() -> Vec<ScalarUDF> {
         udf::<point::Point>(),
         udf::<kernel::Kernel>(),
         udf::<hash::RowHash>(),
+        udf::<solve::Solve>(),
         udf::<rows::Rows>(),
         udf::<totals::Totals>(),
         udf::<combine::Combine>(),
@@ -48,6 +50,7 @@ pub(crate) fn aggregates_within(memory_limit: usize) -> Vec<AggregateUDF> {
         udaf::<likelihood::Likelihood<false>>(memory_limit),
         udaf::<likelihood::Likelihood<true>>(memory_limit),
         udaf::<predict::Predict>(memory_limit),
+        udaf::<predict::PredictLatent>(memory_limit),
         udaf::<sum::Sum>(memory_limit),
         udaf::<grbcm::Grbcm>(memory_limit),
         udaf::<fitc::Fitc>(memory_limit),

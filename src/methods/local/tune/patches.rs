@@ -8,7 +8,8 @@ use dgp_math::{Expert, Hyperparameters};
 
 use super::Tuner;
 use crate::Result;
-use crate::methods::local::candidates::{FindCandidates, pack};
+use crate::methods::local::candidates::{FindCells, ListCandidates, pack};
+use crate::methods::local::scoring::RouterFile;
 use crate::model::Blob;
 use crate::train::Run;
 
@@ -32,11 +33,15 @@ impl Tuner<'_, '_> {
         let count = (rows.count as usize).div_ceil(PATCH_ROWS).min(PATCHES);
         let (seeds, folder) = (self.sample.expert(0..count)?, runner.scratch());
         let router = Router::fit(seeds.x(), count, theta.length_scales(), count);
-        let router = Blob::write(runner.runtime(), &folder, "seeds.bin", router.to_bytes()).await?;
+        let router = RouterFile {
+            file: Blob::write(runner.runtime(), &folder, "seeds.bin", router.to_bytes()).await?,
+            folder,
+        };
         // In a large table a row is near one seed at most.
         let cells_a_row = if rows.count > 100_000 { 1 } else { 3 };
         let flow = (rows.scan(runner).await?.filter(ident("key").gt_eq(lit(self.held_below)))?)
-            .step(FindCandidates { folder, router, cells_a_row, keep_own: false, sample_distant: false })?
+            .step(FindCells { router: router.clone(), cells_a_row })?
+            .step(ListCandidates { router, cells: 0..count, keep_own: false, sample_distant: false })?
             .group_by(&[("expert_id", ident("expert_id"))], &[pack(PATCH_ROWS as u64, 0)])?;
         let found = runner.collect(flow).await?;
         let mut packed: Vec<_> = found["expert_id"]

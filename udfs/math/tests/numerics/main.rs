@@ -1,5 +1,7 @@
 //! The numerics against independent references: a plain dense GP, finite differences, brute force.
 
+mod solved;
+
 use dgp_math::internal::{
     Inducing, InstructionSet, LARGE_ROWS, Neighbourhood, Quadratic, Router, Sparse, Sums, extend_with_floats,
     hash_row, likelihood_on, map_on_threads, mix,
@@ -294,6 +296,7 @@ fn a_grouped_router_finds_what_brute_force_finds() {
     for point in uniform(5, 400).chunks(2) {
         let point: Vec<u8> = point.iter().flat_map(|x| x.to_le_bytes()).collect();
         let (few, all) = (router.nearest(&point, 4), router.nearest(&point, 300));
+        assert!(all.iter().all(|near| near.squared_distance == router.squared_distance(&point, near.cell)));
         assert_eq!(few, all[..4]);
         // With 1,500 even cells on an area of 16/3, no point is far from a centre.
         assert!(few[0].squared_distance < 0.01);
