@@ -4,17 +4,20 @@ use std::sync::Arc;
 
 use datafusion::execution::FunctionRegistry;
 
-use crate::dataflow::{ReadBatches, SplitBatches, StepCodec, WriteBatches};
+use crate::dataflow::{ReadBatches, SplitBatches, StepCodec, WriteBatches, WriteParts};
 use crate::engine::Extensions;
 use crate::features::{ListCategories, MeasureMoments, MeasureRanges, TopCategories};
 use crate::model::{ReadExperts, WriteExperts};
-use crate::predict::{Attach, CheckTallies, Flatten, MeetExperts, RejoinRows, RouteRows, SpoolRows};
+use crate::predict::{
+    Attach, CheckTallies, Flatten, GatherFindings, MeetExperts, RejoinRows, RouteRows, SpoolRows,
+};
 use crate::train::{EncodeRows, SaltRepeats};
 
 pub(crate) fn extensions() -> Extensions {
     let codec = StepCodec::default()
         .with::<ReadBatches>()
         .with::<WriteBatches>()
+        .with::<WriteParts>()
         .with::<SplitBatches>()
         .with::<MeasureRanges>()
         .with::<MeasureMoments>()
@@ -25,6 +28,7 @@ pub(crate) fn extensions() -> Extensions {
         .with::<EncodeRows>()
         .with::<SaltRepeats>()
         .with::<SpoolRows>()
+        .with::<GatherFindings>()
         .with::<RouteRows>()
         .with::<MeetExperts>()
         .with::<Attach>()

@@ -57,6 +57,11 @@ impl Notes {
         }
     }
 
+    pub(crate) fn first_at(&self, level: Level) -> Option<String> {
+        let notes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        notes.iter().find(|note| note.0 == level).map(|(_, message)| message.clone())
+    }
+
     pub(crate) fn take(&self) -> Vec<(Level, String)> {
         std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }

@@ -14,6 +14,8 @@ use super::{Flow, Port, Runner, Step, StoredSchema, findings_schema, schema_of};
 use crate::Result;
 use crate::storage::Location;
 
+const LARGEST_FILE_BYTES: usize = 32 << 20;
+
 /// Writes `PREFIX-0.arrow`, `PREFIX-1.arrow` and so on. Files start small, so that a small table
 /// still spreads over the cores, and grow, so that a large one makes few.
 pub(crate) struct BatchWriter {
@@ -21,11 +23,17 @@ pub(crate) struct BatchWriter {
     prefix: String,
     open: Option<StreamWriter<Vec<u8>>>,
     written: usize,
+    first_bytes: usize,
 }
 
 impl BatchWriter {
     pub(crate) fn new(folder: Location, prefix: String) -> Self {
-        Self { folder, prefix, open: None, written: 0 }
+        Self { folder, prefix, open: None, written: 0, first_bytes: 512 << 10 }
+    }
+
+    /// For files that one task will read, and so need not start small.
+    pub(crate) fn starting_large(self) -> Self {
+        Self { first_bytes: 8 << 20, ..self }
     }
 
     pub(crate) fn file_name(prefix: &str, number: usize) -> String {
@@ -39,7 +47,9 @@ impl BatchWriter {
         };
         writer.write(batch)?;
         let bytes = writer.get_ref().len();
-        if !port.try_hold(bytes) || bytes >= (512 << 10) << (self.written / 4).min(6) {
+        if !port.try_hold(bytes)
+            || bytes >= LARGEST_FILE_BYTES.min(self.first_bytes << (self.written / 4).min(6))
+        {
             self.close_file(&port.runtime).await?;
             port.hold(0);
         }

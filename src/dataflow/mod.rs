@@ -6,6 +6,7 @@
 
 mod batches;
 mod flow;
+mod parts;
 mod placement;
 mod runner;
 mod schemas;
@@ -14,6 +15,7 @@ mod step;
 
 pub(crate) use batches::{BatchFiles, BatchWriter, ReadBatches, WriteBatches, read_batch_file};
 pub(crate) use flow::{Call, Flow, bytes_literal, gp_scalar};
+pub(crate) use parts::{WriteParts, write_in_parts};
 pub(crate) use placement::Placement;
 pub(crate) use runner::Runner;
 pub(crate) use schemas::{StoredSchema, findings_schema, schema_of};

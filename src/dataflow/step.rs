@@ -37,12 +37,15 @@ use crate::{Error, Result};
 /// A streaming operator. Its fields travel to the executors as JSON.
 pub(crate) trait Step: Serialize + DeserializeOwned + Send + Sync + 'static {
     const NAME: &str;
-    /// Whether the whole input must pass through one task.
-    const ONE_TASK: bool = false;
     /// The columns by which each partition of the input must be sorted.
     const INPUT_ORDER: &[&str] = &[];
 
     fn schema(&self, input: &SchemaRef) -> SchemaRef;
+
+    /// Whether the whole input must pass through one task.
+    fn is_one_task(&self) -> bool {
+        false
+    }
 
     /// The columns by which each partition of the output is sorted.
     fn output_order(&self) -> Vec<String> {
@@ -84,6 +87,11 @@ impl Port {
         Ok(self.input.try_next().await?)
     }
 
+    /// The rest of the input.
+    pub(super) fn rows(&mut self) -> &mut BoxStream<'static, PlanResult<RecordBatch>> {
+        &mut self.input
+    }
+
     pub(crate) async fn emit(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
         let batch = RecordBatch::try_new(Arc::clone(&self.schema), columns)?;
         self.output.send(Ok(batch)).await.map_err(|_| Error::failed("the query was dropped"))?;
@@ -115,7 +123,7 @@ impl<S: Step> AnyStep for S {
     }
 
     fn is_one_task(&self) -> bool {
-        S::ONE_TASK
+        Step::is_one_task(self)
     }
 
     fn input_order(&self) -> &'static [&'static str] {

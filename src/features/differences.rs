@@ -2,6 +2,7 @@
 
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::util::display::array_value_to_string;
+use serde::{Deserialize, Serialize};
 
 use super::matching::Match;
 use super::numbers::as_text;
@@ -10,7 +11,7 @@ use crate::Result;
 use crate::files::{counted, quoted, spelt_time};
 
 /// Some rows, and the least of their values, which does not depend on the rows' order.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Tally {
     rows: u64,
     example: String,
@@ -18,16 +19,15 @@ struct Tally {
 
 impl Tally {
     fn add(&mut self, rows: u64, value: &str) {
-        if self.rows == 0 || value < self.example.as_str() {
+        if rows > 0 && (self.rows == 0 || value < self.example.as_str()) {
             self.example = value.into();
         }
         self.rows += rows;
     }
 }
 
-pub(crate) struct Differences<'a> {
-    feature: &'a Feature,
-    convention: &'a Convention,
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Differences {
     rows: u64,
     unknown: Tally,
     missing: Tally,
@@ -35,15 +35,14 @@ pub(crate) struct Differences<'a> {
     changed: (Tally, String),
 }
 
-impl<'a> Differences<'a> {
+impl Differences {
     /// `convention` is the scored column's.
-    pub(crate) fn new(feature: &'a Feature, convention: &'a Convention) -> Self {
-        let (unknown, missing, changed) = Default::default();
-        Self { feature, convention, rows: 0, unknown, missing, changed }
-    }
-
-    pub(crate) fn add(&mut self, column: &ArrayRef) -> Result<()> {
-        let feature = self.feature;
+    pub(crate) fn add(
+        &mut self,
+        feature: &Feature,
+        convention: &Convention,
+        column: &ArrayRef,
+    ) -> Result<()> {
         self.rows += column.len() as u64;
         let is_missing: Vec<bool> = match feature.categories() {
             Some(categories) => {
@@ -70,7 +69,7 @@ impl<'a> Differences<'a> {
         }
         match &feature.convention {
             // Text says by each value whether it has a zone.
-            Some(trained @ Convention::Time(_)) if *self.convention == Convention::Plain => {
+            Some(trained @ Convention::Time(_)) if *convention == Convention::Plain => {
                 let cells = as_text(column, &feature.name)?;
                 for cell in cells.as_string::<i32>().iter().flatten().map(str::trim) {
                     if let Some(change) =
@@ -82,7 +81,7 @@ impl<'a> Differences<'a> {
                 }
             }
             Some(trained) => {
-                if let Some(change) = trained.change_to(self.convention) {
+                if let Some(change) = trained.change_to(convention) {
                     for row in rows_where(false) {
                         self.changed.0.add(1, &array_value_to_string(column, row)?);
                     }
@@ -94,10 +93,19 @@ impl<'a> Differences<'a> {
         Ok(())
     }
 
+    /// Adds what was found in other rows of the same column.
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.rows += other.rows;
+        self.unknown.add(other.unknown.rows, &other.unknown.example);
+        self.missing.add(other.missing.rows, &other.missing.example);
+        self.changed.0.add(other.changed.0.rows, &other.changed.0.example);
+        self.changed.1 = other.changed.1.max(std::mem::take(&mut self.changed.1));
+    }
+
     /// One sentence about all that differs, if anything does.
-    pub(crate) fn finding(&self) -> Option<String> {
-        let lists_all = matches!(&self.feature.encoding, Encoding::Category { distinct, rare, .. }
-            if self.feature.categories().is_some_and(|all| (all.known.len() + rare.len()) as u64 >= *distinct));
+    pub(crate) fn finding(&self, feature: &Feature) -> Option<String> {
+        let lists_all = matches!(&feature.encoding, Encoding::Category { distinct, rare, .. }
+            if feature.categories().is_some_and(|all| (all.known.len() + rare.len()) as u64 >= *distinct));
         let unknown = if lists_all { "an unknown category" } else { "an unknown or very rare category" };
         let findings = [
             (&self.unknown, unknown),
@@ -114,6 +122,6 @@ impl<'a> Differences<'a> {
         };
         let findings: Vec<_> = findings.iter().filter(|(tally, _)| tally.rows > 0).map(describe).collect();
         (!findings.is_empty())
-            .then(|| format!("column {} has {}", quoted(&self.feature.name), findings.join(", and ")))
+            .then(|| format!("column {} has {}", quoted(&feature.name), findings.join(", and ")))
     }
 }

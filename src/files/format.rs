@@ -1,7 +1,7 @@
 //! The file formats, and the names that announce them.
 
 /// A format that dgp reads and writes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum FileFormat {
     Parquet,
     Csv,

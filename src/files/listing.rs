@@ -10,11 +10,12 @@ use object_store::{ListResult, ObjectMeta, ObjectStoreExt};
 use super::format::{FileFormat, extension, is_container, without_compression};
 use super::lakes::{self, DELTA_LOG, Lake};
 use super::names::counted;
+use super::part_names;
 use crate::error::suggestion;
 use crate::storage::Location;
 use crate::{Error, ErrorKind, Result};
 
-/// Marks a partition while several are being replaced, one after another.
+/// Marks a folder while several files are being replaced, one after another.
 pub(super) const INCOMPLETE: &str = "_INCOMPLETE";
 
 /// A location split where its glob begins.
@@ -135,6 +136,9 @@ pub(super) async fn list(location: &Location, runtime: &RuntimeEnv) -> Result<Li
             "{location} is being written, or a write was interrupted; wait for it or run it again, which removes {}",
             root.with_path(marker.location.clone())
         )));
+    }
+    if !is_glob {
+        part_names::refuse_partial(&files, location)?;
     }
     files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
     let files = data_files(files, location)?;

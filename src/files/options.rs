@@ -150,7 +150,7 @@ impl ReadOptions {
 }
 
 /// How results are written.
-#[derive(Args, Clone, Debug, Default)]
+#[derive(Args, Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct WriteOptions {
     /// In CSV, do not put an apostrophe before text that a spreadsheet would run as a formula
     #[arg(long, global = true, env = "DGP_KEEP_FORMULAS", help_heading = "Writing CSV")]

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::dataflow::{Flow, Port, Step, StepExec};
 use crate::model::{Selector, Specification, Warehouse};
-use crate::predict::{Scorer, points_schema};
+use crate::predict::{Layout, Scorer, points_schema};
 use crate::storage::Location;
 
 const ROWS: usize = 3;
@@ -68,6 +68,7 @@ async fn scoring_plan(name: &str) -> Arc<dyn ExecutionPlan> {
         combine: None,
         tells_far: false,
         latent: false,
+        layout: Layout::Ordered,
         sorts_a_thread: 1,
     };
     super::find(name).unwrap().score(&scorer, points).unwrap().into_plan()

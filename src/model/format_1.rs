@@ -18,8 +18,8 @@ fn local_constants() -> Value {
         "blend": {
             "variance_power": 3, "decay": 32.0, "weight_unit": 10.0, "least_variance": 1e-8,
             "kriging_fraction": 0.5, "prior_rows": 1.0, "fade_power": 32,
-            // Its experts are not solved, so these have no effect.
-            "rows": { "count": 24, "whole": 16 }, "landmarks": { "count": 0, "whole": 0 },
+            // Its experts are not solved, and take their variance from all their rows.
+            "rows": { "count": 0, "whole": 0 }, "landmarks": { "count": 0, "whole": 0 },
         },
     })
 }

@@ -1,10 +1,13 @@
 //! Scoring: the relations that SQL sees, and the dataflow behind them.
 
 mod attach;
+mod findings;
 mod meet;
 mod node;
 mod options;
 mod outputs;
+mod reading;
+mod rejoin;
 mod relations;
 mod route;
 mod scorer;
@@ -13,14 +16,19 @@ mod stages;
 mod tally;
 
 pub(crate) use attach::Attach;
+pub(crate) use findings::GatherFindings;
 pub(crate) use meet::{Flatten, MeetExperts};
-pub(crate) use node::{ScoringRoom, scoring_config, with_scoring};
+pub(crate) use node::{ScoringRoom, is_spread, scoring_config, with_scoring};
 pub(crate) use options::ScoreOptions;
+pub(crate) use rejoin::RejoinRows;
 pub(crate) use relations::{RELATIONS, Relation, prediction_columns};
 pub(crate) use route::{RouteRows, Routes};
 #[cfg(test)]
 pub(crate) use scorer::points_schema;
-pub(crate) use scorer::{Scorer, Scoring};
-pub(crate) use spool::{RejoinRows, SpoolRows};
+pub(crate) use scorer::{Layout, Scorer, Scoring};
+pub(crate) use spool::SpoolRows;
 pub(crate) use stages::Stages;
 pub(crate) use tally::{CheckTallies, miscounted};
+
+#[cfg(test)]
+mod tests;

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::collections::HashSet;
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -23,25 +23,29 @@ use datafusion::logical_expr::{
     Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
 };
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 use dgp_math::Rule;
 use serde::{Deserialize, Serialize};
 
 use super::outputs::{Output, Wanted};
-use super::spool::Reading;
-use super::{RejoinRows, Scorer, Scoring, SpoolRows};
+use super::reading::{Reading, Shelf};
+use super::{GatherFindings, Layout, RejoinRows, Scorer, Scoring, SpoolRows};
 use crate::dataflow::{Flow, Port, Runner, Step, StepExec, StoredSchema};
+use crate::engine::Scratch;
 use crate::features::Convention;
 use crate::model::{Model, Specification};
-use crate::storage::Location;
 use crate::{Error, Result};
+
+/// For no more rows than this, files and shuffles would take longer than the scoring.
+const FEW_ROWS: usize = 16;
 
 /// In a session's configuration: what the engine gives a statement to score with.
 pub(crate) struct ScoringRoom {
     /// Where the input's rows wait.
-    pub(crate) scratch: Location,
+    pub(crate) scratch: Weak<Scratch>,
+    pub(crate) is_cluster: bool,
     pub(crate) sorts_a_thread: usize,
 }
 
@@ -61,6 +65,12 @@ pub(crate) fn scoring_config(config: SessionConfig, plan: &LogicalPlan) -> Resul
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(if scores { Runner::keeping_layout(config).with_repartition_file_scans(false) } else { config })
+}
+
+/// Whether `plan` scores a table in several tasks from end to end, and gives its result in several.
+pub(crate) fn is_spread(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+    let gathers = plan.exists(|node| Ok(StepExec::find::<GatherFindings>(node).is_some()))?;
+    Ok(gathers && plan.output_partitioning().partition_count() > 1)
 }
 
 /// What a [`Score`] does, apart from where its columns are.
@@ -216,9 +226,16 @@ impl ExtensionPlanner for Planner {
         let fields = || features.iter().map(|&column| logical_inputs[0].schema().field(column));
         encoder.features.iter_mut().zip(fields()).for_each(|(feature, field)| feature.adapt_to(field));
         let conventions = fields().map(|field| Convention::of(field)).collect();
-        let folder = room.scratch.join(&uuid::Uuid::new_v4().simple().to_string());
+        let is_few = !room.is_cluster && logical_inputs[0].max_rows().is_some_and(|rows| rows <= FEW_ROWS);
+        let shelf = match room.scratch.upgrade() {
+            _ if is_few => Shelf::Memory(Default::default()),
+            Some(scratch) => {
+                Shelf::Files(scratch.location().join(&uuid::Uuid::new_v4().simple().to_string()))
+            }
+            None => return internal_err!("scoring is planned after its statement has ended"),
+        };
         let reading = Reading {
-            folder,
+            shelf,
             specification,
             features,
             conventions,
@@ -229,6 +246,8 @@ impl ExtensionPlanner for Planner {
         let step = Unexpanded {
             request: Some(Arc::clone(&score.request)),
             reading,
+            // One file, or a sorted query, is one partition. Within one process a single spool keeps up.
+            may_spread: room.is_cluster && inputs[0].output_partitioning().partition_count() > 1,
             sorts_a_thread: room.sorts_a_thread,
         };
         StepExec::plan(step, Arc::clone(&inputs[0])).map(Some)
@@ -241,15 +260,46 @@ struct Unexpanded {
     #[serde(skip)]
     request: Option<Arc<Request>>,
     reading: Reading,
+    may_spread: bool,
     sorts_a_thread: usize,
+}
+
+impl Unexpanded {
+    fn stages(&self, request: &Request, input: &Arc<dyn ExecutionPlan>, partitions: usize) -> Result<Flow> {
+        let (reading, spools) = (&self.reading, input.output_partitioning().partition_count());
+        let Specification { kernel, method, .. } = &reading.specification;
+        let gather = (spools > 1).then(|| GatherFindings { reading: reading.clone(), spools });
+        let (layout, partitions) = match (&gather, &reading.shelf) {
+            (Some(gather), _) => (Layout::Spread(gather), partitions),
+            (None, Shelf::Memory(_)) if request.scoring.is_quick(method) => (Layout::Alone, 1),
+            (None, _) => (Layout::Ordered, partitions),
+        };
+        let scorer = Scorer {
+            folder: &request.model.folder,
+            kernel,
+            method,
+            combine: request.combine,
+            tells_far: request.wanted.outputs.contains(&Output::Uncertain),
+            latent: request.wanted.latent,
+            layout,
+            sorts_a_thread: self.sorts_a_thread,
+        };
+        let spool = SpoolRows { reading: reading.clone(), is_spread: gather.is_some() };
+        let tasks = if spool.is_spread { partitions } else { 1 };
+        let rejoin = RejoinRows { reading: reading.clone(), input: StoredSchema(input.schema()), tasks };
+        request.scoring.score(&scorer, Flow::new(Arc::clone(input), partitions).step(spool)?)?.step(rejoin)
+    }
 }
 
 impl Step for Unexpanded {
     const NAME: &str = "Score";
-    const ONE_TASK: bool = true;
 
     fn schema(&self, input: &SchemaRef) -> SchemaRef {
         self.reading.schema(input)
+    }
+
+    fn is_one_task(&self) -> bool {
+        !self.may_spread
     }
 
     async fn run(&self, _: &mut Port) -> Result<()> {
@@ -267,25 +317,11 @@ impl PhysicalOptimizerRule for ExpandScoring {
         config: &ConfigOptions,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         plan.transform_up(|node| {
-            let Some((Unexpanded { request: Some(request), reading, sorts_a_thread }, input)) =
-                StepExec::find(&node)
+            let Some((step @ Unexpanded { request: Some(request), .. }, input)) = StepExec::find(&node)
             else {
                 return Ok(Transformed::no(node));
             };
-            let points = Flow::new(Arc::clone(input), config.execution.target_partitions)
-                .step(SpoolRows(reading.clone()))?;
-            let rejoin = RejoinRows { reading: reading.clone(), input: StoredSchema(input.schema()) };
-            let Specification { kernel, method, .. } = &reading.specification;
-            let scorer = Scorer {
-                folder: &request.model.folder,
-                kernel,
-                method,
-                combine: request.combine,
-                tells_far: request.wanted.outputs.contains(&Output::Uncertain),
-                latent: request.wanted.latent,
-                sorts_a_thread: *sorts_a_thread,
-            };
-            Ok(Transformed::yes(request.scoring.score(&scorer, points)?.step(rejoin)?.into_plan()))
+            Ok(Transformed::yes(step.stages(request, input, config.execution.target_partitions)?.into_plan()))
         })
         .data()
     }

@@ -7,7 +7,7 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Int64Type, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-use super::spool::POSITION;
+use super::reading::SPOOL_ROWS;
 use super::tally;
 use crate::Result;
 use crate::dataflow::{Placement, Port, Step, schema_of};
@@ -105,7 +105,7 @@ impl Step for RouteRows {
         while let Some(points) = port.next().await? {
             let mut routes = Routes::default();
             for (row, &id) in points["row_id"].as_primitive::<Int64Type>().values().iter().enumerate() {
-                let block = (id as u64 & POSITION) as usize / self.block_rows;
+                let block = (id % SPOOL_ROWS) as usize / self.block_rows;
                 routes.add(row, (0..self.slices).map(|slice| (block * self.slices + slice, 1.0)), opening);
             }
             routes.emit(port, &points, |destination| self.placement.key(destination)).await?;

@@ -8,6 +8,7 @@ use datafusion::logical_expr::Expr;
 use dgp_math::Rule;
 use dgp_math::internal::Combined;
 
+use super::GatherFindings;
 use crate::Result;
 use crate::dataflow::{Flow, bytes_literal, schema_of};
 use crate::model::{StoredKernel, StoredMethod};
@@ -19,8 +20,24 @@ pub(crate) trait Scoring: Debug + Sync {
         false
     }
 
-    /// Turns `(row_id, point)` into `(row_id, prediction)`, as one partition in the order of the ids.
+    /// Whether a row takes so little work that a few are best scored by one task.
+    fn is_quick(&self, _: &StoredMethod) -> bool {
+        false
+    }
+
+    /// Turns `(row_id, point)` into `(row_id, prediction)`, with each partition in the order of the ids.
     fn score(&self, scorer: &Scorer, points: Flow) -> Result<Flow>;
+}
+
+/// How scoring is cut into tasks.
+#[derive(Clone, Copy)]
+pub(crate) enum Layout<'a> {
+    /// One task does it all.
+    Alone,
+    /// The rows come from one task and return to one, which keeps their order.
+    Ordered,
+    /// Every stage has several tasks.
+    Spread(&'a GatherFindings),
 }
 
 /// A model's experts, and what is wanted of them.
@@ -33,6 +50,7 @@ pub(crate) struct Scorer<'a> {
     /// Whether the variance must return to the prior's, in order to tell what is far from the data.
     pub(crate) tells_far: bool,
     pub(crate) latent: bool,
+    pub(crate) layout: Layout<'a>,
     pub(crate) sorts_a_thread: usize,
 }
 

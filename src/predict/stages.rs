@@ -5,7 +5,8 @@ use datafusion::logical_expr::{ident, lit};
 use dgp_math::Rule;
 use dgp_math::internal::LARGE_ROWS;
 
-use super::{Attach, CheckTallies, Flatten, MeetExperts, RouteRows, Scorer};
+use super::reading::turn_of_segment;
+use super::{Attach, CheckTallies, Flatten, Layout, MeetExperts, RouteRows, Scorer};
 use crate::Result;
 use crate::dataflow::{Call, Flow, Placement, Step, gp_scalar};
 
@@ -64,16 +65,12 @@ impl<'a> Stages<'a> {
             empty_experts_score,
         };
         let mut keys = meet.keys();
-        let mut flow = (points.select(&[
-            ("row_id", ident("row_id")),
-            ("point", ident("point")),
-            ("run", ident("row_id") / lit(RUN_ROWS)),
-        ])?)
-        .shuffle(&["run"])?
-        .step(route(Placement::new(partitions)?))?
-        .shuffle_into(&[Placement::KEY], partitions)?
-        .sort(MeetExperts::INPUT_ORDER)?
-        .step(meet)?;
+        let mut flow = match scorer.layout {
+            Layout::Alone => points.step(route(Placement::new(1)?))?,
+            layout => (deal_runs(points, layout)?.step(route(Placement::new(partitions)?))?)
+                .shuffle_into(&[Placement::KEY], partitions)?,
+        };
+        flow = flow.sort(MeetExperts::INPUT_ORDER)?.step(meet)?;
         if !files.is_empty() {
             let files = files
                 .iter()
@@ -90,20 +87,42 @@ impl<'a> Stages<'a> {
             keys.pop();
         }
         let blocks = ["sums", "openings", "marks"].map(|name| (name, flow.result(name)));
-        let by_row = [
-            Call::gp("sums", "gp_sum", vec![ident("sums")]),
-            Call::new("tally", sum_udaf(), vec![ident("tally")]),
-        ];
-        (flow.select(&blocks)?.step(Flatten {})?.shuffle(&["row_id"])?.sort(&["row_id"])?)
-            .group_sorted(&["row_id"], &by_row)?
+        let prediction =
+            gp_scalar("gp_combine", vec![ident("sums"), scorer.packed_kernel()?, lit(rule.name())]);
+        let flow = (sum_by_row(flow.select(&blocks)?.step(Flatten {})?, scorer.layout)?)
             .step(CheckTallies {})?
-            .select(&[
-                ("row_id", ident("row_id")),
-                (
-                    "prediction",
-                    gp_scalar("gp_combine", vec![ident("sums"), scorer.packed_kernel()?, lit(rule.name())]),
-                ),
-            ])?
-            .merge("row_id")
+            .select(&[("row_id", ident("row_id")), ("prediction", prediction)])?;
+        if matches!(scorer.layout, Layout::Ordered) { flow.merge("row_id") } else { Ok(flow) }
     }
+}
+
+/// Spreads the points over the partitions, to be routed.
+fn deal_runs(points: Flow, layout: Layout) -> Result<Flow> {
+    let run = ident("row_id") / lit(RUN_ROWS);
+    let dealt = points
+        .select(&[("row_id", ident("row_id")), ("point", ident("point")), ("run", run)])?
+        .shuffle(&["run"])?;
+    match layout {
+        Layout::Spread(gather) => dealt.step(gather.clone()),
+        _ => Ok(dealt),
+    }
+}
+
+/// The root of the tree. Spread out, it leaves each segment's rows in the task that will rejoin them.
+fn sum_by_row(terms: Flow, layout: Layout) -> Result<Flow> {
+    let (terms, keys): (_, &[_]) = match layout {
+        Layout::Alone => (terms, &["row_id"]),
+        Layout::Ordered => (terms.shuffle(&["row_id"])?, &["row_id"]),
+        Layout::Spread(_) => {
+            let mut columns = ["row_id", "sums", "tally"].map(|name| (name, ident(name))).to_vec();
+            columns.push((Placement::KEY, Placement::new(terms.partitions())?.key_of(turn_of_segment())));
+            // Without the shuffle's key among the groups', Ballista would shuffle again.
+            (terms.select(&columns)?.shuffle(&[Placement::KEY])?, &["row_id", Placement::KEY])
+        }
+    };
+    let calls = [
+        Call::gp("sums", "gp_sum", vec![ident("sums")]),
+        Call::new("tally", sum_udaf(), vec![ident("tally")]),
+    ];
+    terms.sort(&["row_id"])?.group_sorted(keys, &calls)
 }

@@ -36,7 +36,7 @@ pub(crate) struct Effects {
 pub(super) struct Execution<'a> {
     pub(super) session: &'a Session,
     pub(super) effects: &'a mut Effects,
-    pub(super) scratch: Scratch,
+    pub(super) scratch: Arc<Scratch>,
     pub(super) stores: HashMap<String, (ModelStore, State)>,
     pub(super) fresh_views: HashSet<String>,
     /// Whether the statement uses months and the like as text.
@@ -60,7 +60,7 @@ impl<'a> Execution<'a> {
         Self {
             session,
             effects,
-            scratch,
+            scratch: Arc::new(scratch),
             stores: HashMap::new(),
             fresh_views: HashSet::new(),
             spelt_times_as_text: false,
@@ -125,7 +125,8 @@ impl<'a> Execution<'a> {
         let batch_rows = (BATCH_BYTES / widest.max(1)).clamp(1, config.batch_size() as u64);
         let config = config.with_batch_size(batch_rows as usize);
         let room = ScoringRoom {
-            scratch: self.scratch.location().clone(),
+            scratch: Arc::downgrade(&self.scratch),
+            is_cluster: self.session.engine.is_cluster(),
             sorts_a_thread: self.session.engine.partitions_a_thread(Keeps::Sort),
         };
         *state.config_mut() = scoring_config(config.with_extension(Arc::new(room)), plan)?;

@@ -6,6 +6,7 @@ mod copies;
 mod dependencies;
 mod describe;
 mod execution;
+mod export;
 mod hash;
 mod info;
 mod models;

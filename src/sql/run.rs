@@ -18,8 +18,7 @@ use super::plan::scan_batches;
 use super::statement::Kind;
 use super::syntax::Sql;
 use super::{Reply, Script, Session, Statement};
-use crate::engine::Restartable;
-use crate::files::{ColumnHints, Output, name_damaged_input};
+use crate::files::{ColumnHints, name_damaged_input};
 use crate::{Error, ErrorKind, Result};
 
 impl Session {
@@ -120,34 +119,6 @@ impl Execution<'_> {
                 format!("assertion failed, as its condition is NULL: {message}"),
             )),
         }
-    }
-
-    async fn copy(&mut self, query: Sql, output: &Output, overrides: &[(String, String)]) -> Result<Reply> {
-        self.session.access.check_write(output.location())?;
-        self.session.access.check_folder(output.location())?;
-        let mut options = self.session.settings().writing.clone();
-        overrides.iter().try_for_each(|(name, value)| options.set(name, value))?;
-        let plan = self
-            .plan_to_store(query, &ColumnHints::default(), |column| output.writes_as_text(column))
-            .await?;
-        output.refuse_overwriting(&self.input_files())?;
-        if let Some((store, _)) = self.stores.values().find(|(store, _)| store.holds(output.location())) {
-            return Err(Error::input(format!(
-                "writing {} would overwrite the model `{}`; choose another path",
-                output.location(),
-                store.name
-            )));
-        }
-        let (engine, this) = (&self.session.engine, &*self);
-        let write = || async {
-            let mut state = this.state_for(&plan).await?;
-            state.config_mut().set_extension(Arc::new(Restartable));
-            output.write(this.start_in(&state, &plan).await?, &options, engine.runtime()).await
-        };
-        let rows = engine.until_not_lost(write).await?;
-        log::info!("wrote {} to {}", crate::files::counted(rows, "row"), output.location());
-        self.effects.paths_written.push(output.location().to_string());
-        Ok(Reply::Done(Some(rows)))
     }
 
     async fn other(&mut self, mut sql: Sql) -> Result<Reply> {

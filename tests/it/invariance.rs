@@ -62,3 +62,16 @@ fn every_row_of_a_large_file_comes_back_once_and_in_order() {
     assert_close(&means[7..], &means[..29_993], 1e-12);
     assert!((means[0] - means[1]).abs() > 0.01);
 }
+
+#[test]
+fn a_few_rows_in_the_query_score_as_they_do_in_a_file() {
+    let workspace = Workspace::with_waves(400, 1);
+    let few = "SELECT * FROM (VALUES (0.3, 1.0), (-1.5, 0.2), (40.0, 40.0), (0.3, NULL)) AS few(a, b)";
+    workspace.save("few.parquet", few);
+    for method in ["--expert-rows 64", "--method rbcm --experts 4"] {
+        workspace.train("train.parquet", &format!("{method} {FIXED}"));
+        let found = workspace.sql(&format!("SELECT * FROM predict(m, ({few}))"));
+        assert_eq!(found, workspace.predict("few.parquet"));
+        assert!(workspace.sql(&format!("SELECT * FROM predict(m, ({few} WHERE a > 99))")).is_empty());
+    }
+}

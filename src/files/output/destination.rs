@@ -2,29 +2,29 @@
 
 use std::path::Path;
 
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::execution::runtime_env::RuntimeEnv;
+use serde::{Deserialize, Serialize};
 
 use super::encode::Encoder;
 use super::pending::real_path;
+use crate::error::suggestion;
 use crate::files::format::{FileFormat, extension, without_gzip};
-use crate::files::hive;
 use crate::files::listing::{INCOMPLETE, files_below};
+use crate::files::names::quoted;
 use crate::files::options::{WriteOptions, is_among};
 use crate::files::source_file::SourceFile;
+use crate::files::{hive, part_names};
 use crate::storage::Location;
 use crate::{Error, Result};
 
-/// Each folder gets one file, always with this name, so that writing again replaces it in one step.
-pub(super) const PART_STEM: &str = "part-dgp";
-
 /// Where results go, and in what format.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Output {
     pub(super) location: Location,
     format: FileFormat,
     gzip: bool,
-    pub(super) is_folder: bool,
+    pub(crate) is_folder: bool,
     pub(super) partition_by: Vec<String>,
 }
 
@@ -107,12 +107,37 @@ impl Output {
         Ok(Encoder::new(self.format, schema, options)?.gzipped(self.gzip))
     }
 
-    pub(super) fn part_name(&self) -> String {
-        format!("{PART_STEM}.{}{}", self.format.extension(), if self.gzip { ".gz" } else { "" })
+    /// The end of each part's name, such as `csv.gz`.
+    pub(super) fn ending(&self) -> String {
+        format!("{}{}", self.format.extension(), if self.gzip { ".gz" } else { "" })
+    }
+
+    /// The file of a folder that has only one.
+    pub(super) fn only_part(&self, folder: &Location) -> Location {
+        folder.join(&part_names::new_names(1, &self.ending()).concat())
+    }
+
+    /// The folder of a partition, whose `path` is empty if there are no partitions.
+    pub(super) fn partition(&self, path: &str) -> Location {
+        path.split_terminator('/').fold(self.location.clone(), |folder, name| folder.join(name))
+    }
+
+    /// Fails if such rows cannot go here. Gives other programs' files, whose partitions may not be written.
+    pub(crate) async fn check(&self, schema: &Schema, runtime: &RuntimeEnv) -> Result<Vec<Location>> {
+        if !self.is_folder {
+            return Ok(Vec::new());
+        }
+        let keys = key_columns(&self.partition_by, schema)?;
+        let names: Vec<_> = keys.iter().map(|key| schema.field(*key).name().clone()).collect();
+        let foreign = self.foreign_files(&names, runtime).await?;
+        if keys.is_empty() {
+            refuse_foreign(&self.location, &foreign)?;
+        }
+        Ok(foreign)
     }
 
     /// The folder's data files that a write would not replace. Fails if the folder is laid out another way.
-    pub(super) async fn foreign_files(&self, keys: &[String], runtime: &RuntimeEnv) -> Result<Vec<Location>> {
+    async fn foreign_files(&self, keys: &[String], runtime: &RuntimeEnv) -> Result<Vec<Location>> {
         let depth = self.location.path().parts().count();
         let mut foreign = Vec::new();
         for object in files_below(&self.location, runtime).await? {
@@ -132,7 +157,9 @@ impl Output {
                     self.location
                 )));
             }
-            if file.name() != self.part_name() || file.path().parts().count() != depth + keys.len() + 1 {
+            if !part_names::is_ours(file.name(), &self.ending())
+                || file.path().parts().count() != depth + keys.len() + 1
+            {
                 foreign.push(file);
             }
         }
@@ -149,4 +176,26 @@ pub(super) fn refuse_foreign(folder: &Location, foreign: &[Location]) -> Result<
         ))),
         None => Ok(()),
     }
+}
+
+/// The indices of the columns that name the partitions.
+pub(super) fn key_columns(names: &[String], schema: &Schema) -> Result<Vec<usize>> {
+    let columns: Vec<_> = schema.fields().iter().map(|field| field.name().as_str()).collect();
+    let mut keys = Vec::new();
+    for name in names {
+        let matches = |index: &usize| is_among(columns[*index], std::slice::from_ref(name), &columns);
+        let problem = match (0..columns.len()).filter(matches).collect::<Vec<_>>()[..] {
+            [] => format!("there is no such column{}", suggestion(name, columns.iter().copied())),
+            [key] if keys.contains(&key) => "it is listed twice".into(),
+            [key] if schema.field(key).data_type().is_nested() => "it holds lists or structs".into(),
+            [_] if keys.len() + 1 == columns.len() => "no column would be left for the files".into(),
+            [key] => {
+                keys.push(key);
+                continue;
+            }
+            _ => "several columns have that name".into(),
+        };
+        return Err(Error::input(format!("cannot partition by {}: {problem}", quoted(name))));
+    }
+    Ok(keys)
 }

@@ -8,16 +8,20 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, SchemaRef};
 use datafusion::arrow::json::WriterBuilder;
 use datafusion::arrow::json::writer::LineDelimited;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::basic::{Compression, ZstdLevel};
 use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use flate2::write::GzEncoder;
+use futures::{Stream, TryStreamExt};
 
 use super::csv::CsvEncoder;
+use super::pending::{Pending, Written};
 use crate::files::format::FileFormat;
 use crate::files::names::{make_unique, quoted};
 use crate::files::options::WriteOptions;
+use crate::storage::{Location, blocking};
 use crate::{Error, Result};
 
 const ROW_GROUP_ROWS: usize = 128 << 10;
@@ -144,6 +148,38 @@ impl Encoder {
         let ready = std::mem::take(member.get_mut());
         self.gzip = Gzip::Open(member);
         Ok(ready)
+    }
+}
+
+/// Takes no more rows once the file has `most_bytes`.
+pub(super) async fn encode_into(
+    mut batches: impl Stream<Item = datafusion::error::Result<RecordBatch>> + Unpin,
+    mut encoder: Encoder,
+    file: Location,
+    most_bytes: u64,
+    runtime: &RuntimeEnv,
+) -> Result<Written> {
+    let mut written = Written { pending: Pending::new(&file, runtime)?, file, rows: 0, bytes: 0 };
+    let outcome = async {
+        while written.bytes < most_bytes
+            && let Some(batch) = batches.try_next().await?
+        {
+            written.rows += batch.num_rows() as u64;
+            let bytes;
+            (bytes, encoder) = blocking(move || Ok((encoder.encode(&batch)?, encoder))).await?;
+            written.bytes += bytes.len() as u64;
+            written.pending.append(bytes).await?;
+        }
+        let bytes = blocking(move || encoder.finish()).await?;
+        written.bytes += bytes.len() as u64;
+        written.pending.append(bytes).await
+    };
+    match outcome.await {
+        Ok(()) => Ok(written),
+        Err(error) => {
+            written.pending.discard().await;
+            Err(error)
+        }
     }
 }
 

@@ -5,22 +5,26 @@ mod destination;
 mod encode;
 mod partitioned;
 mod pending;
+mod replace;
+mod staging;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use futures::{Stream, TryStreamExt};
+use futures::TryStreamExt;
 use object_store::ObjectStoreExt;
 
 pub(crate) use self::destination::Output;
 use self::destination::refuse_foreign;
 pub(crate) use self::encode::Encoder;
-use self::partitioned::{PartitionedWriter, key_columns};
+use self::encode::encode_into;
+use self::partitioned::PartitionedWriter;
 pub(crate) use self::pending::{Pending, real_path};
+use self::replace::{Content, replace};
+pub(crate) use self::staging::StagedPart;
 use super::options::WriteOptions;
 use super::table::Part;
 use crate::Result;
-use crate::storage::{Location, blocking};
+use crate::storage::Location;
 
 impl Output {
     /// Writes the rows and returns their number. Until all are written, the earlier output stays as it was.
@@ -31,22 +35,30 @@ impl Output {
         runtime: &RuntimeEnv,
     ) -> Result<u64> {
         let schema = rows.schema();
-        let mut file = self.location.clone();
-        if self.is_folder {
-            let keys = key_columns(&self.partition_by, &schema)?;
-            let names: Vec<_> = keys.iter().map(|key| schema.field(*key).name().clone()).collect();
-            let foreign = self.foreign_files(&names, runtime).await?;
-            if !keys.is_empty() {
-                return PartitionedWriter::new(self, options, &schema, keys)?
-                    .write(rows, &foreign, runtime)
-                    .await;
+        let foreign = self.check(&schema, runtime).await?;
+        let files = if self.partition_by.is_empty() {
+            let file = if self.is_folder { self.only_part(&self.location) } else { self.location.clone() };
+            let mut written =
+                encode_into(rows, self.encoder(&schema, options)?, file, u64::MAX, runtime).await?;
+            written.pending.sync().await?;
+            if !self.is_folder {
+                return written.pending.commit().await.map(|()| written.rows);
             }
-            refuse_foreign(&self.location, &foreign)?;
-            file = file.join(&self.part_name());
+            vec![written]
+        } else {
+            let file_for = |path: &str| {
+                let folder = self.partition(path);
+                refuse_foreign(&folder, &foreign).map(|()| self.only_part(&folder))
+            };
+            let writer = PartitionedWriter::new(self, options, &schema, &self.location, &file_for)?;
+            writer.write(rows, u64::MAX, runtime).await?.into_iter().map(|(_, written)| written).collect()
+        };
+        if files.is_empty() {
+            log::warn!("there are no rows, so no partition of {} was written or replaced", self.location);
         }
-        let (count, mut pending) = encode_into(rows, self.encoder(&schema, options)?, &file, runtime).await?;
-        pending.sync().await?;
-        pending.commit().await?;
+        let count = files.iter().map(|written| written.rows).sum();
+        let files = files.into_iter().map(|written| (written.file, Content::Pending(written.pending)));
+        replace(self, files.collect(), runtime).await?;
         Ok(count)
     }
 }
@@ -62,35 +74,8 @@ pub(super) async fn write_scratch(
         (folder.join(&format!("part-{number:06}.parquet")), Encoder::scratch(&batches.schema())?);
     let mut bytes = 0;
     let batches = batches.inspect_ok(|batch| bytes += batch.get_array_memory_size() as u64);
-    let (rows, pending) = encode_into(batches, encoder, &file, runtime).await?;
-    pending.commit().await?;
+    let written = encode_into(batches, encoder, file.clone(), u64::MAX, runtime).await?;
+    written.pending.commit().await?;
     let object = file.store(runtime)?.head(file.path()).await.map_err(|error| file.explain(error))?;
-    Ok(Part { object, rows, bytes })
-}
-
-async fn encode_into(
-    mut rows: impl Stream<Item = datafusion::error::Result<RecordBatch>> + Unpin,
-    mut encoder: Encoder,
-    file: &Location,
-    runtime: &RuntimeEnv,
-) -> Result<(u64, Pending)> {
-    let mut pending = Pending::new(file, runtime)?;
-    let written = async {
-        let mut count = 0;
-        while let Some(batch) = rows.try_next().await? {
-            count += batch.num_rows() as u64;
-            let bytes;
-            (bytes, encoder) = blocking(move || Ok((encoder.encode(&batch)?, encoder))).await?;
-            pending.append(bytes).await?;
-        }
-        pending.append(blocking(move || encoder.finish()).await?).await?;
-        Ok(count)
-    };
-    match written.await {
-        Ok(count) => Ok((count, pending)),
-        Err(error) => {
-            pending.discard().await;
-            Err(error)
-        }
-    }
+    Ok(Part { object, rows: written.rows, bytes })
 }

@@ -60,6 +60,14 @@ impl Pending {
     }
 }
 
+/// A whole file that is yet to be committed.
+pub(super) struct Written {
+    pub(super) file: Location,
+    pub(super) pending: Pending,
+    pub(super) rows: u64,
+    pub(super) bytes: u64,
+}
+
 /// Writing through a symbolic link replaces the file it points to.
 pub(crate) fn real_path(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.into())

@@ -3,6 +3,7 @@
 mod bad_executors;
 mod driver;
 mod faults;
+mod folders;
 mod harness;
 mod interruptions;
 mod link;

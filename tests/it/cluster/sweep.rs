@@ -15,7 +15,7 @@ use rand::{Rng, SeedableRng};
 use super::{Cluster, Process};
 use crate::support::{Workspace, waves};
 
-const BRIEF_ROUNDS: u64 = 18;
+const BRIEF_ROUNDS: u64 = 21;
 /// Most of a round is spent waiting until an executor is missed.
 const ROUNDS_AT_ONCE: usize = 4;
 /// Longer than the scheduler waits for a heartbeat.
@@ -34,6 +34,7 @@ enum Work {
     TrainRbcm,
     ScoreLocal,
     ScoreRbcm,
+    ScoreFolder,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -59,8 +60,15 @@ struct Round {
 }
 
 impl Work {
-    const ALL: [Self; 6] =
-        [Self::Query, Self::Copy, Self::TrainLocal, Self::TrainRbcm, Self::ScoreLocal, Self::ScoreRbcm];
+    const ALL: [Self; 7] = [
+        Self::Query,
+        Self::Copy,
+        Self::TrainLocal,
+        Self::TrainRbcm,
+        Self::ScoreLocal,
+        Self::ScoreRbcm,
+        Self::ScoreFolder,
+    ];
 
     /// What the cluster runs, and what one process then runs to show what that stored.
     fn statements(self) -> (String, &'static str) {
@@ -84,6 +92,10 @@ impl Work {
             Self::TrainRbcm => train(RBCM),
             Self::ScoreLocal => score("local"),
             Self::ScoreRbcm => score("rbcm"),
+            Self::ScoreFolder => (
+                "COPY (SELECT * FROM predict('DATA/models/local', 'DATA/train/')) TO 'out/'".into(),
+                "SELECT * FROM 'out/' ORDER BY y",
+            ),
         }
     }
 
