@@ -4,8 +4,10 @@ import argparse
 import os
 import subprocess
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from pathlib import Path
 
+from cluster import Process, cluster
 from common import Run, dgp, publish, scratch_folder, simulate
 
 METHODS: dict[str, dict[str, object]] = {"rbcm": {"expert_rows": 128}, "local": {}}
@@ -22,33 +24,44 @@ HEADER = [
 ]
 
 
-def peak_bytes(folder: Path, work: Future[Run]) -> int:
+def peak_bytes(folders: list[Path], work: Future[Run]) -> int:
     peak = 0
-    while not wait([work], timeout=0.2).done:
+    while not wait([work], timeout=0.5).done:
         # It fails for a file that goes while it counts, and still prints the rest.
-        usage = subprocess.run(["du", "-sb", folder], capture_output=True, text=True, check=False)
-        peak = max(peak, int(usage.stdout.split()[0]))
+        usage = subprocess.run(["du", "-sbc", *folders], capture_output=True, text=True, check=False)
+        peak = max(peak, int(usage.stdout.split()[-2]))
     return peak
+
+
+def peak_mib(process: Process) -> float:
+    return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("method", choices=METHODS)
     parser.add_argument("--rows", type=int, default=2**24)
+    parser.add_argument("--executors", type=int, default=0, help="of one thread each; none runs embedded")
     arguments = parser.parse_args()
     method, sample = arguments.method, simulate("sample.parquet", SAMPLE, seed=1)
     totals, table, temporary = [], [], Path("temporary").resolve()
     temporary.mkdir()
     os.environ["TMPDIR"] = str(temporary)
     for rows in [arguments.rows // 10, arguments.rows]:
-        file = simulate("rows.parquet", rows)
-        options = {"target": "y", "model": "m", "method": method, "memory_limit": "1GB", **METHODS[method]}
-        with ThreadPoolExecutor(1) as pool:
-            training = pool.submit(dgp, "train", file, **options)
-            disk, train = peak_bytes(temporary, training), training.result()
-        score = dgp("evaluate", sample, model="m", memory_limit="1GB")
+        file, options = simulate("rows.parquet", rows), {"model": "m", "memory_limit": "1GB"}
+        with ExitStack() as nodes, ThreadPoolExecutor(1) as pool:
+            executors: list[Process] = []
+            if arguments.executors:
+                started = cluster(arguments.executors, "--memory-limit=1GB")
+                options["scheduler"], executors = nodes.enter_context(started)
+            training = pool.submit(
+                dgp, "train", file, target="y", method=method, **options, **METHODS[method]
+            )
+            disk, train = peak_bytes([temporary, Path("models/_scratch")], training), training.result()
+            score = dgp("evaluate", sample, **options)
+            peak = max(train.peak_mib, score.peak_mib, *map(peak_mib, executors))
         totals.append(train.seconds + score.seconds)
-        steps, peak = dgp("models", "show", "m").rows[0]["evaluations"], max(train.peak_mib, score.peak_mib)
+        steps = dgp("models", "show", "m").rows[0]["evaluations"]
         times = [f"{train.seconds:.0f}", steps, f"{score.seconds:.1f}", f"{totals[-1] / totals[0]:.1f}"]
         table.append(
             [f"{rows:,}", *times, f"{peak:,.0f}", f"{disk / rows:.0f}", f"{score.rows[0]['rmse']:.3f}"]

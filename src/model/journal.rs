@@ -72,9 +72,12 @@ fn file(model: &Location, number: u64) -> Location {
     model.join(&format!("{FOLDER}/{number:010}.json"))
 }
 
+fn number(name: &str) -> Option<u64> {
+    name.strip_suffix(".json").filter(|digits| digits.len() == 10)?.parse().ok()
+}
+
 /// The log's entries, oldest first, with their numbers.
 pub(super) async fn entries(runtime: &RuntimeEnv, model: &Location) -> Result<Vec<(u64, Location)>> {
-    let number = |name: &str| name.strip_suffix(".json").filter(|digits| digits.len() == 10)?.parse().ok();
     let objects = model.join(FOLDER).list(runtime).await?;
     Ok(objects
         .iter()
@@ -83,12 +86,24 @@ pub(super) async fn entries(runtime: &RuntimeEnv, model: &Location) -> Result<Ve
         .collect())
 }
 
+/// The newest entry, without the changes of thread that would slow a server's every prediction. Whatever goes wrong
+/// here, the store's own reading explains.
+fn newest_on_disk(model: &Location) -> Option<(u64, Vec<u8>)> {
+    let names = model.join(FOLDER).local_path()?.read_dir().ok()?.collect::<Result<Vec<_>, _>>().ok()?;
+    let newest = names.iter().filter_map(|entry| number(entry.file_name().to_str()?)).max()?;
+    Some((newest, std::fs::read(file(model, newest).local_path()?).ok()?))
+}
+
 /// The newest state and its number; 0 where there is no model.
 pub(super) async fn read(runtime: &RuntimeEnv, model: &Location) -> Result<(u64, State)> {
-    let Some((number, file)) = entries(runtime, model).await?.pop() else {
-        return Ok((0, State::default()));
+    let (number, json) = match newest_on_disk(model) {
+        Some(newest) => newest,
+        None => match entries(runtime, model).await?.pop() {
+            Some((number, file)) => (number, file.read(runtime).await?.into()),
+            None => return Ok((0, State::default())),
+        },
     };
-    let json = file.read(runtime).await?;
+    let file = file(model, number);
     check_format(&file, &json)?;
     let state: State = serde_json::from_slice(&json).map_err(|_| damaged(&file))?;
     if state.versions.iter().all(|entry| is_version_folder(&entry.folder)) {

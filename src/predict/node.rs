@@ -59,12 +59,25 @@ pub(crate) fn with_scoring(state: SessionState) -> SessionState {
 
 /// The settings for `plan`. If it scores, a file's rows must reach the scorer in their order.
 pub(crate) fn scoring_config(config: SessionConfig, plan: &LogicalPlan) -> Result<SessionConfig> {
-    let mut scores = false;
+    let (mut scores, mut is_plain) = (false, true);
     plan.apply_with_subqueries(|node| {
-        scores |= matches!(node, LogicalPlan::Extension(Extension { node }) if node.as_any().is::<Score>());
+        use LogicalPlan::{EmptyRelation, Projection, SubqueryAlias, Values};
+        let is_score =
+            matches!(node, LogicalPlan::Extension(Extension { node }) if node.as_any().is::<Score>());
+        scores |= is_score;
+        is_plain &=
+            is_score || matches!(node, Projection(_) | SubqueryAlias(_) | Values(_) | EmptyRelation(_));
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(if scores { Runner::keeping_layout(config).with_repartition_file_scans(false) } else { config })
+    if !scores {
+        return Ok(config);
+    }
+    let mut config = Runner::keeping_layout(config).with_repartition_file_scans(false);
+    if is_plain {
+        // The rows are in the query, and a second pass would take as long as scoring them.
+        config.options_mut().optimizer.max_passes = 1;
+    }
+    Ok(config)
 }
 
 /// Whether `plan` scores a table in several tasks from end to end, and gives its result in several.
@@ -269,10 +282,10 @@ impl Unexpanded {
         let (reading, spools) = (&self.reading, input.output_partitioning().partition_count());
         let Specification { kernel, method, .. } = &reading.specification;
         let gather = (spools > 1).then(|| GatherFindings { reading: reading.clone(), spools });
-        let (layout, partitions) = match (&gather, &reading.shelf) {
-            (Some(gather), _) => (Layout::Spread(gather), partitions),
-            (None, Shelf::Memory(_)) if request.scoring.is_quick(method) => (Layout::Alone, 1),
-            (None, _) => (Layout::Ordered, partitions),
+        let layout = match (&gather, &reading.shelf) {
+            (Some(gather), _) => Layout::Spread(gather),
+            (None, Shelf::Memory(_)) => Layout::Few,
+            (None, Shelf::Files(_)) => Layout::Ordered,
         };
         let scorer = Scorer {
             folder: &request.model.folder,

@@ -4,24 +4,19 @@ use std::fmt::Debug;
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Float64Type, SchemaRef};
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, ident, lit};
 use dgp_math::Rule;
 use dgp_math::internal::Combined;
 
 use super::GatherFindings;
 use crate::Result;
-use crate::dataflow::{Flow, bytes_literal, schema_of};
+use crate::dataflow::{Flow, bytes_literal, gp_scalar, schema_of};
 use crate::model::{StoredKernel, StoredMethod};
 use crate::storage::Location;
 
 pub(crate) trait Scoring: Debug + Sync {
     /// Whether the caller may choose among the paper's rules.
     fn takes_combine(&self) -> bool {
-        false
-    }
-
-    /// Whether a row takes so little work that a few are best scored by one task.
-    fn is_quick(&self, _: &StoredMethod) -> bool {
         false
     }
 
@@ -32,8 +27,8 @@ pub(crate) trait Scoring: Debug + Sync {
 /// How scoring is cut into tasks.
 #[derive(Clone, Copy)]
 pub(crate) enum Layout<'a> {
-    /// One task does it all.
-    Alone,
+    /// As `Ordered`, for a few rows that stay in this process. A method may have a shorter way for those.
+    Few,
     /// The rows come from one task and return to one, which keeps their order.
     Ordered,
     /// Every stage has several tasks.
@@ -55,6 +50,13 @@ pub(crate) struct Scorer<'a> {
 }
 
 impl Scorer<'_> {
+    /// Turns `(row_id, sums)` into `(row_id, prediction)`.
+    pub(crate) fn combine(&self, sums: Flow, rule: Rule) -> Result<Flow> {
+        let prediction =
+            gp_scalar("gp_combine", vec![ident("sums"), self.packed_kernel()?, lit(rule.name())]);
+        sums.select(&[("row_id", ident("row_id")), ("prediction", prediction)])
+    }
+
     /// The argument `kernel` of the `gp_` functions.
     pub(crate) fn packed_kernel(&self) -> Result<Expr> {
         Ok(bytes_literal(self.kernel.checked()?.to_bytes()))

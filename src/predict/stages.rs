@@ -8,7 +8,7 @@ use dgp_math::internal::LARGE_ROWS;
 use super::reading::turn_of_segment;
 use super::{Attach, CheckTallies, Flatten, Layout, MeetExperts, RouteRows, Scorer};
 use crate::Result;
-use crate::dataflow::{Call, Flow, Placement, Step, gp_scalar};
+use crate::dataflow::{Call, Flow, Placement, Step};
 
 /// Where every expert scores every row, a row is copied to this many slices of the experts at most.
 const MOST_SLICES: usize = 32;
@@ -65,12 +65,10 @@ impl<'a> Stages<'a> {
             empty_experts_score,
         };
         let mut keys = meet.keys();
-        let mut flow = match scorer.layout {
-            Layout::Alone => points.step(route(Placement::new(1)?))?,
-            layout => (deal_runs(points, layout)?.step(route(Placement::new(partitions)?))?)
-                .shuffle_into(&[Placement::KEY], partitions)?,
-        };
-        flow = flow.sort(MeetExperts::INPUT_ORDER)?.step(meet)?;
+        let mut flow = (deal_runs(points, scorer.layout)?.step(route(Placement::new(partitions)?))?)
+            .shuffle_into(&[Placement::KEY], partitions)?
+            .sort(MeetExperts::INPUT_ORDER)?
+            .step(meet)?;
         if !files.is_empty() {
             let files = files
                 .iter()
@@ -87,12 +85,10 @@ impl<'a> Stages<'a> {
             keys.pop();
         }
         let blocks = ["sums", "openings", "marks"].map(|name| (name, flow.result(name)));
-        let prediction =
-            gp_scalar("gp_combine", vec![ident("sums"), scorer.packed_kernel()?, lit(rule.name())]);
-        let flow = (sum_by_row(flow.select(&blocks)?.step(Flatten {})?, scorer.layout)?)
-            .step(CheckTallies {})?
-            .select(&[("row_id", ident("row_id")), ("prediction", prediction)])?;
-        if matches!(scorer.layout, Layout::Ordered) { flow.merge("row_id") } else { Ok(flow) }
+        let sums =
+            sum_by_row(flow.select(&blocks)?.step(Flatten {})?, scorer.layout)?.step(CheckTallies {})?;
+        let flow = scorer.combine(sums, rule)?;
+        if matches!(scorer.layout, Layout::Spread(_)) { Ok(flow) } else { flow.merge("row_id") }
     }
 }
 
@@ -111,8 +107,7 @@ fn deal_runs(points: Flow, layout: Layout) -> Result<Flow> {
 /// The root of the tree. Spread out, it leaves each segment's rows in the task that will rejoin them.
 fn sum_by_row(terms: Flow, layout: Layout) -> Result<Flow> {
     let (terms, keys): (_, &[_]) = match layout {
-        Layout::Alone => (terms, &["row_id"]),
-        Layout::Ordered => (terms.shuffle(&["row_id"])?, &["row_id"]),
+        Layout::Few | Layout::Ordered => (terms.shuffle(&["row_id"])?, &["row_id"]),
         Layout::Spread(_) => {
             let mut columns = ["row_id", "sums", "tally"].map(|name| (name, ident(name))).to_vec();
             columns.push((Placement::KEY, Placement::new(terms.partitions())?.key_of(turn_of_segment())));

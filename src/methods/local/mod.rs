@@ -1,6 +1,7 @@
 //! The default method: overlapping experts on neighbouring rows, with measured error bars.
 
 mod candidates;
+mod few_rows;
 mod scoring;
 mod solving;
 mod training;
@@ -10,7 +11,6 @@ use async_trait::async_trait;
 
 use crate::Result;
 use crate::dataflow::{Flow, Runner, StepCodec};
-use crate::model::StoredMethod;
 use crate::predict::{Scorer, Scoring};
 use crate::train::{Fitter, Method, Run, TrainOptions, Trained};
 
@@ -49,12 +49,11 @@ impl Method for Local {
 }
 
 impl Scoring for Local {
-    /// Only a model whose experts are solved says which rows are near.
-    fn is_quick(&self, method: &StoredMethod) -> bool {
-        method.constants().is_ok_and(|scoring::Constants { blend, .. }| blend.rows.count > 0)
-    }
-
     fn score(&self, scorer: &Scorer, points: Flow) -> Result<Flow> {
-        scoring::score(scorer, points)
+        if few_rows::suits(scorer)? {
+            few_rows::score(scorer, points)
+        } else {
+            scoring::score(scorer, points)
+        }
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::dataflow::{Call, Flow, Placement, Port, Step};
-use crate::model::{Blob, ExpertFiles, Memo};
+use crate::model::{Blob, ExpertFiles, Memo, StoredMethod};
 use crate::predict::{Routes, Scorer, Stages};
 use crate::storage::Location;
 
@@ -30,6 +30,12 @@ pub(super) struct Constants {
 }
 
 impl Constants {
+    pub(super) fn of(method: &StoredMethod) -> Result<Self> {
+        let constants: Self = method.constants()?;
+        constants.routing.check().map_err(|error| method.unusable(error))?;
+        Ok(constants)
+    }
+
     /// In few dimensions near rows screen each other, and landmarks tell more. In many, near rows do.
     pub(super) fn new(few_dimensions: bool) -> Self {
         let without_landmarks =
@@ -38,16 +44,17 @@ impl Constants {
     }
 }
 
-pub(super) fn score(scorer: &Scorer, points: Flow) -> Result<Flow> {
-    let Scorer { folder, method, .. } = *scorer;
-    let Constants { routing, blend } = method.constants()?;
-    routing.check().map_err(|error| method.unusable(error))?;
+/// The aggregate that sums the terms of each `expert` for its `block`.
+pub(super) fn aggregate(scorer: &Scorer, blend: &Blend) -> Result<Call> {
     let arguments =
-        vec![ident("expert"), ident("block"), scorer.packed_kernel()?, lit(serde_json::to_string(&blend)?)];
-    let function = if scorer.latent { "gp_predict_latent" } else { "gp_predict" };
-    let stages = Stages::new(scorer, Call::gp("sums", function, arguments), Rule::Local);
-    let (router, experts) =
-        (RouterFile { folder: folder.clone(), file: method.file(ROUTER)?.clone() }, method.experts.clone());
+        vec![ident("expert"), ident("block"), scorer.packed_kernel()?, lit(serde_json::to_string(blend)?)];
+    Ok(Call::gp("sums", if scorer.latent { "gp_predict_latent" } else { "gp_predict" }, arguments))
+}
+
+pub(super) fn score(scorer: &Scorer, points: Flow) -> Result<Flow> {
+    let Constants { routing, blend } = Constants::of(scorer.method)?;
+    let stages = Stages::new(scorer, aggregate(scorer, &blend)?, Rule::Local);
+    let (router, experts) = (RouterFile::of(scorer)?, scorer.method.experts.clone());
     // A cell that has no rows knows the prior.
     Stages { empty_experts_score: true, ..stages }
         .routed(points, experts.count, |placement| RouteRowsNearby { router, experts, routing, placement })
@@ -60,6 +67,10 @@ pub(super) struct RouterFile {
 }
 
 impl RouterFile {
+    pub(super) fn of(scorer: &Scorer) -> Result<Self> {
+        Ok(Self { folder: scorer.folder.clone(), file: scorer.method.file(ROUTER)?.clone() })
+    }
+
     pub(super) async fn load(&self, runtime: &RuntimeEnv) -> Result<Arc<Router>> {
         static ROUTERS: Memo<Router> = Memo::new();
         let read = async { Ok(Router::from_bytes(&self.file.read(runtime, &self.folder).await?)?) };

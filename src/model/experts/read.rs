@@ -2,7 +2,7 @@
 
 use std::io::Cursor;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use datafusion::arrow::array::{AsArray, RecordBatch};
@@ -11,22 +11,28 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
 use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::reader::{ChunkReader, Length};
+use dgp_math::Expert;
+use dgp_udfs::internal::Cache;
 use object_store::ObjectStoreExt;
 use serde::{Deserialize, Serialize};
 
 use super::{ExpertFiles, GROUPS_KEY, IndexEntry, RowGroup, schema};
 use crate::Result;
 use crate::dataflow::{Port, Step};
+use crate::model::Blob;
 use crate::model::blob::{checksum, damaged, unreadable};
 use crate::storage::Location;
 
 /// Neighbouring row groups are fetched together up to this size.
 const FETCH_BYTES: u64 = 2 << 20;
+/// What a process keeps of the experts that it read one at a time.
+const REMEMBERED_BYTES: usize = 16 << 20;
 
 pub(crate) struct ExpertReader {
     runtime: Arc<RuntimeEnv>,
     folder: Location,
     per_file: usize,
+    index_file: Blob,
     index: Arc<Vec<IndexEntry>>,
     open: Option<OpenFile>,
 }
@@ -45,7 +51,33 @@ impl ExpertReader {
         files: &ExpertFiles,
     ) -> Result<Self> {
         let index = files.entries(&runtime, folder).await?;
-        Ok(Self { runtime, folder: folder.clone(), per_file: files.per_file.max(1), index, open: None })
+        Ok(Self {
+            runtime,
+            folder: folder.clone(),
+            per_file: files.per_file.max(1),
+            index_file: files.index.clone(),
+            index,
+            open: None,
+        })
+    }
+
+    /// One packed expert, which is empty if it has no rows. The index's hash covers it, so none goes stale.
+    pub(crate) async fn remembered(&mut self, id: usize) -> Result<Arc<Vec<u8>>> {
+        type Key = (Location, Blob, usize);
+        static EXPERTS: LazyLock<Cache<Key, Vec<u8>>> = LazyLock::new(|| Cache::new(REMEMBERED_BYTES));
+        let key = (self.folder.clone(), self.index_file.clone(), id);
+        if let Some(expert) = EXPERTS.get(&key) {
+            return Ok(expert);
+        }
+        let mut packed = Vec::new();
+        match self.next(&mut (id..id + 1)).await?.filter(|found| found.num_rows() > 0) {
+            Some(found) => packed.extend(found["expert"].as_binary::<i64>().value(0)),
+            None => Expert::default().write(&mut packed),
+        }
+        let expert = Arc::new(packed);
+        // An empty one weighs what its key does.
+        EXPERTS.insert(key, &expert, expert.len().max(1024));
+        Ok(expert)
     }
 
     /// The next few experts of `ids`, whose start moves past them; `None` when there are no more.
