@@ -70,6 +70,12 @@ def quoted(path: object) -> str:
     return "'" + str(path).replace("'", "''") + "'"
 
 
+def require_scored(output: str, rows: int) -> None:
+    scored = sql(f"SELECT count(predicted_y) AS n FROM {quoted(output)}")[0]["n"]
+    if scored != rows:
+        raise SystemExit(f"{scored} rows were scored, not {rows}")
+
+
 def first_rows(source: Path, count: int, name: str) -> str:
     """Saves the start of a table whose rows are in random order."""
     # On more threads, LIMIT keeps whichever rows arrive first.

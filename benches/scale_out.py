@@ -3,7 +3,7 @@
 import statistics
 
 from cluster import cluster
-from common import Run, dgp, publish, scratch_folder, simulate, sql
+from common import Run, dgp, publish, require_scored, scratch_folder, simulate
 
 FILES = 8
 SMALL, LARGE = 1_000_000, 10_000_000
@@ -13,9 +13,7 @@ ROUNDS = 3
 def score(rows: int, executors: int) -> Run:
     with cluster(executors, "--memory-limit=1GB") as (url, _):
         run = dgp("predict", f"rows-{rows}/", model="m", output="scored/", scheduler=url, memory_limit="1GB")
-    scored = sql("SELECT count(predicted_y) AS n FROM 'scored/'")[0]["n"]
-    if scored != rows:
-        raise SystemExit(f"{scored} rows were scored, not {rows}")
+    require_scored("scored/", rows)
     return run
 
 

@@ -195,7 +195,11 @@ impl Step for Flatten {
                 let (mut split, mut packed) = (LargeBinaryBuilder::new(), Vec::new());
                 for row in 0..ids.len() {
                     packed.clear();
-                    sums.write_rows(if is_scored { row..row + 1 } else { 0..0 }, &mut packed);
+                    if is_scored {
+                        sums.write_row_briefly(row, &mut packed)
+                    } else {
+                        sums.write_rows(0..0, &mut packed)
+                    }
                     split.append_value(&packed);
                 }
                 let marks = batch["marks"].as_primitive::<Int64Type>().value(block);

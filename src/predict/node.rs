@@ -40,6 +40,8 @@ use crate::{Error, Result};
 
 /// For no more rows than this, files and shuffles would take longer than the scoring.
 const FEW_ROWS: usize = 16;
+/// A sort that merges its spill files holds a few batches of each.
+const BATCH_ROWS: usize = 4096;
 
 /// In a session's configuration: what the engine gives a statement to score with.
 pub(crate) struct ScoringRoom {
@@ -72,7 +74,9 @@ pub(crate) fn scoring_config(config: SessionConfig, plan: &LogicalPlan) -> Resul
     if !scores {
         return Ok(config);
     }
-    let mut config = Runner::keeping_layout(config).with_repartition_file_scans(false);
+    let batch_rows = config.batch_size().min(BATCH_ROWS);
+    let mut config =
+        Runner::keeping_layout(config).with_repartition_file_scans(false).with_batch_size(batch_rows);
     if is_plain {
         // The rows are in the query, and a second pass would take as long as scoring them.
         config.options_mut().optimizer.max_passes = 1;

@@ -67,6 +67,7 @@ impl<'a> Stages<'a> {
         let mut keys = meet.keys();
         let mut flow = (deal_runs(points, scorer.layout)?.step(route(Placement::new(partitions)?))?)
             .shuffle_into(&[Placement::KEY], partitions)?
+            .select(&["destination", "row_id", "point", "weight", "opening"].map(|name| (name, ident(name))))?
             .sort(MeetExperts::INPUT_ORDER)?
             .step(meet)?;
         if !files.is_empty() {

@@ -4,9 +4,11 @@
 //! addition is associative, so every tree of partial sums has the same root, to the last bit.
 
 use crate::Error;
-use crate::bytes::{Reader, extend_with_count, extend_with_integers};
+use crate::bytes::{Reader, extend_with_count, extend_with_integers, floats};
 
 const TAG: &[u8; 4] = b"GPS1";
+/// One row whose sums are each exactly a float.
+const BRIEF_TAG: &[u8; 4] = b"GPS2";
 const UNIT: f64 = (1u128 << 80) as f64;
 pub(crate) const LARGEST_TERM: f64 = 1e30;
 
@@ -82,6 +84,11 @@ impl Sums {
 
     /// Adds packed sums.
     pub fn merge(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        if let Some((id, terms)) = bytes.strip_prefix(BRIEF_TAG).and_then(<[u8]>::split_first_chunk)
+            && terms.len().is_multiple_of(8)
+        {
+            return self.absorb(&[i64::from_le_bytes(*id)], floats(terms).map(Fixed::new));
+        }
         let mut reader = Reader::new(bytes, TAG, "sums made by gp_likelihood, gp_predict or gp_sum")?;
         let (rows, width) = (reader.count()?, reader.count()?);
         let ids = reader.integers(rows)?;
@@ -142,6 +149,21 @@ impl Sums {
         out
     }
 
+    /// Appends the packed sums of one row, in under a third of the space if each has had a single term.
+    pub fn write_row_briefly(&self, row: usize, out: &mut Vec<u8>) {
+        let (start, width) = (out.len(), self.values.len() / self.ids.len());
+        out.extend(BRIEF_TAG);
+        out.extend(self.ids[row].to_le_bytes());
+        for &sum in &self.values[row * width..][..width] {
+            let value = sum.value();
+            if Fixed::new(value) != sum {
+                out.truncate(start);
+                return self.write_rows(row..row + 1, out);
+            }
+            out.extend(value.to_le_bytes());
+        }
+    }
+
     /// Appends the packed sums of some of the rows.
     pub fn write_rows(&self, rows: std::ops::Range<usize>, out: &mut Vec<u8>) {
         let width = self.values.len() / self.ids.len().max(1);
@@ -153,6 +175,24 @@ impl Sums {
         for sum in &self.values[rows.start * width..rows.end * width] {
             out.extend(sum.whole.to_le_bytes());
             out.extend(sum.fraction.to_le_bytes());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_written_briefly_reads_back_as_it_was() {
+        let terms = [0.0, -0.1, 3.7e-20, 1e-40, 123456.789, -4e25, f64::NAN];
+        for (more, length) in [(0.0, 12 + 8 * terms.len()), (1e-22, 28 + 32 * terms.len())] {
+            let (mut sums, mut packed) = (Sums::default(), Vec::new());
+            sums.add(&[-9], &terms).unwrap();
+            sums.add(&[-9], &[more; 7]).unwrap();
+            sums.write_row_briefly(0, &mut packed);
+            assert_eq!((packed.len(), Sums::from_bytes(&packed).unwrap()), (length, sums));
+            assert!(Sums::from_bytes(&packed[..length - 1]).is_err());
         }
     }
 }
