@@ -9,10 +9,10 @@ use log::Level;
 use serde::{Deserialize, Serialize};
 
 use super::{Flow, Port, Runner, Step, StoredSchema, findings_schema};
-use crate::Result;
 use crate::files::{Output, StagedPart, WriteOptions};
 use crate::notes::Notes;
 use crate::storage::Location;
+use crate::{Error, Result};
 
 /// Stages its input as parts of an output, and reports them.
 #[derive(Serialize, Deserialize)]
@@ -82,7 +82,12 @@ pub(crate) async fn write_in_parts(
         Ok(parts) if parts.is_empty() => {
             output.write(Box::pin(EmptyRecordBatchStream::new(schema)), options, runtime).await?
         }
-        Ok(parts) => output.adopt(parts, &foreign, runtime).await?,
+        Ok(parts) => {
+            // A cancellation must not remove the parts while they are being moved.
+            let (output, runtime) = (output.clone(), runtime.clone());
+            let adopt = async move { (output.adopt(parts, &foreign, &runtime).await, staging).0 };
+            tokio::spawn(adopt).await.map_err(|error| Error::failed(error.to_string()))??
+        }
         Err(why) => {
             log::warn!(
                 "the executors cannot write {folder} in parts, so every row passes through this process: {why}"

@@ -16,7 +16,7 @@ use crate::files::part_names;
 use crate::storage::Location;
 use crate::{Error, Result};
 
-const COPIES_AT_ONCE: usize = 16;
+const REQUESTS_AT_ONCE: usize = 16;
 
 pub(super) enum Content {
     Pending(Pending),
@@ -81,7 +81,7 @@ impl Replacement {
             Ok::<_, Error>(())
         });
         let placings: Vec<_> = placings.collect();
-        stream::iter(placings).buffer_unordered(COPIES_AT_ONCE).try_collect::<()>().await?;
+        stream::iter(placings).buffer_unordered(REQUESTS_AT_ONCE).try_collect::<()>().await?;
         self.remove_all_but(&new).await?;
         if is_marked { self.remove(self.markers()).await } else { Ok(()) }
     }
@@ -143,10 +143,8 @@ impl Replacement {
     }
 
     async fn remove(&self, files: Vec<Location>) -> Result<()> {
-        for file in files {
-            file.remove(&self.runtime).await?;
-        }
-        Ok(())
+        let removals: Vec<_> = files.iter().map(|file| file.remove(&self.runtime)).collect();
+        stream::iter(removals).buffer_unordered(REQUESTS_AT_ONCE).try_collect().await
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::error::DataFusionError;
 use datafusion::execution::SendableRecordBatchStream;
@@ -11,6 +12,7 @@ use object_store::memory::InMemory;
 
 use super::{Folder, assert_fails};
 use crate::files::{Encoder, FileFormat, Output, WriteOptions};
+use crate::storage::Location;
 
 const DAYS: &str = "SELECT * FROM (VALUES (1, 'mon'), (2, 'tue'), (3, 'mon')) AS t(x, day)";
 
@@ -195,4 +197,38 @@ fn an_unusable_output_is_refused_before_any_work() {
     ] {
         assert_fails(Output::new(&folder.address(name), format, vec![]), &[phrase]);
     }
+}
+
+#[tokio::test]
+async fn of_two_rival_writes_in_parts_a_reader_gets_one_or_an_error() {
+    let folder = Folder::new();
+    let (runtime, out) =
+        (folder.context.runtime_env(), Output::new(&folder.address("out/"), None, Vec::new()).unwrap());
+    let staging = Location::local(&folder.path("staging")).unwrap();
+    let stage = async |version: usize| {
+        let mut parts = Vec::new();
+        for _ in 0..3 {
+            let rows = folder.rows(&format!("SELECT {version} AS version")).await;
+            let (schema, options) = (rows.schema(), WriteOptions::default());
+            parts.extend(out.stage(rows, &schema, &options, &staging, &runtime).await.unwrap());
+        }
+        parts
+    };
+    let mut read = 0;
+    for head_start in 0..40 {
+        let (first, second) = (stage(1).await, stage(2).await);
+        let late = async {
+            tokio::time::sleep(Duration::from_micros(20 * head_start * head_start)).await;
+            out.adopt(second, &[], &runtime).await
+        };
+        let outcomes = tokio::join!(out.adopt(first, &[], &runtime), late);
+        match folder.read("out").await {
+            Ok(rows) => {
+                assert!(rows[1..] == ["1"; 3] || rows[1..] == ["2"; 3], "{rows:?}");
+                read += 1;
+            }
+            Err(error) => assert!(outcomes.0.is_err() || outcomes.1.is_err(), "{error}"),
+        }
+    }
+    assert!(read > 0);
 }
