@@ -412,3 +412,16 @@ fn work_on_threads_comes_back_whole_and_in_order() {
         assert_eq!(map_on_threads(count, 3, Iterator::collect::<Vec<_>>), (0..count).collect::<Vec<_>>());
     }
 }
+
+#[test]
+fn a_row_written_briefly_reads_back_as_it_was() {
+    let terms = [0.0, -0.1, 3.7e-20, 1e-40, 123456.789, -4e25, f64::NAN];
+    for (more, length) in [(0.0, 12 + 8 * terms.len()), (1e-22, 28 + 32 * terms.len())] {
+        let (mut sums, mut packed) = (Sums::default(), Vec::new());
+        sums.add(&[-9], &terms).unwrap();
+        sums.add(&[-9], &[more; 7]).unwrap();
+        sums.write_row_briefly(0, &mut packed);
+        assert_eq!((packed.len(), Sums::from_bytes(&packed).unwrap()), (length, sums));
+        assert!(Sums::from_bytes(&packed[..length - 1]).is_err());
+    }
+}
