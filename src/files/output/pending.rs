@@ -73,6 +73,23 @@ pub(crate) fn real_path(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.into())
 }
 
+/// The real path that a file must be moved to in order to become `path`, with its folder made.
+pub(super) fn landing(path: &Path) -> io::Result<PathBuf> {
+    let path = real_path(path);
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    Ok(path)
+}
+
+/// The permissions of the file at `path`, if there is one, for whatever replaces it. None may replace a read-only one.
+pub(super) fn inherited_permissions(path: &Path) -> io::Result<Option<fs::Permissions>> {
+    match fs::metadata(path).map(|earlier| earlier.permissions()).ok() {
+        Some(kept) if kept.readonly() => {
+            Err(io::Error::new(io::ErrorKind::PermissionDenied, "it is read-only"))
+        }
+        kept => Ok(kept),
+    }
+}
+
 /// A hidden local file. The local object store would stage under a name that other programs read as
 /// data, and never syncs. It is not held open, since there can be thousands.
 pub(crate) struct Spool {
@@ -90,12 +107,9 @@ impl Spool {
                 // An ordinary new file follows the umask, and a replaced one keeps its permissions.
                 Some(path) => {
                     let file = builder.make_in(folder, |path| fs::File::create_new(path))?;
-                    if let Ok(earlier) = fs::metadata(path) {
-                        if earlier.permissions().readonly() {
-                            return Err(io::Error::new(io::ErrorKind::PermissionDenied, "it is read-only"));
-                        }
+                    if let Some(kept) = inherited_permissions(&path)? {
                         // Not every file system has permissions to set.
-                        let _ = file.as_file().set_permissions(earlier.permissions());
+                        let _ = file.as_file().set_permissions(kept);
                     }
                     file
                 }
@@ -148,9 +162,8 @@ impl Spool {
     }
 
     fn rename(self) -> Result<()> {
-        let path = real_path(&self.target.local_path().unwrap_or_default());
-        let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
-        folder.and_then(|()| Ok(self.path.persist(&path)?)).map_err(|error| self.target.explain_io(&error))
+        let path = landing(&self.target.local_path().unwrap_or_default());
+        path.and_then(|path| Ok(self.path.persist(path)?)).map_err(|error| self.target.explain_io(&error))
     }
 }
 

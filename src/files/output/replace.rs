@@ -3,14 +3,14 @@
 //! No store replaces several files in one step, so each folder is marked until all are in place.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{fs, io};
+use std::fs;
 
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectStoreExt;
 
 use super::destination::Output;
-use super::pending::{Pending, real_path};
+use super::pending::{Pending, inherited_permissions, landing};
 use crate::files::listing::{INCOMPLETE, files_below};
 use crate::files::part_names;
 use crate::storage::Location;
@@ -44,9 +44,7 @@ pub(super) async fn transfer(from: &Location, to: &Location, runtime: &RuntimeEn
     let Some((source, target)) = from.local_path().zip(to.local_path()) else {
         return to.store(runtime)?.copy(from.path(), to.path()).await.map_err(|error| to.explain(error));
     };
-    let target = real_path(&target);
-    let folder = target.parent().map_or(Ok(()), fs::create_dir_all);
-    folder.and_then(|()| fs::rename(source, target)).map_err(|error| to.explain_io(&error))
+    landing(&target).and_then(|target| fs::rename(source, target)).map_err(|error| to.explain_io(&error))
 }
 
 struct Replacement {
@@ -148,21 +146,16 @@ impl Replacement {
     }
 }
 
-/// New parts on a disk take the permissions of those before them, and none replaces a read-only one.
+/// New parts on a disk take the permissions of those before them.
 fn permissions_by_folder<'a>(
     parts: impl Iterator<Item = &'a Location>,
 ) -> Result<BTreeMap<Location, fs::Permissions>> {
     let mut found = BTreeMap::new();
     for part in parts {
-        if let Some((folder, earlier)) =
-            part.parent().zip(part.local_path().and_then(|path| path.metadata().ok()))
+        if let Some((folder, path)) = part.parent().zip(part.local_path())
+            && let Some(kept) = inherited_permissions(&path).map_err(|error| part.explain_io(&error))?
         {
-            if earlier.permissions().readonly() {
-                return Err(
-                    part.explain_io(&io::Error::new(io::ErrorKind::PermissionDenied, "it is read-only"))
-                );
-            }
-            found.insert(folder, earlier.permissions());
+            found.insert(folder, kept);
         }
     }
     Ok(found)

@@ -15,13 +15,12 @@ use crate::model::{ExpertFiles, ExpertReader};
 use crate::predict::{Layout, Scorer};
 
 /// Experts that must be factorised are better spread over the threads, and met once for all their rows.
-pub(super) fn suits(scorer: &Scorer) -> Result<bool> {
-    let is_solved = Constants::of(scorer.method)?.blend.rows.count > 0;
-    Ok(matches!(scorer.layout, Layout::Few) && is_solved && !scorer.latent)
+/// Those are format 1's, whose blend names no near rows, and any that are asked for the latent function.
+pub(super) fn suits(scorer: &Scorer, constants: &Constants) -> bool {
+    matches!(scorer.layout, Layout::Few) && constants.blend.rows.count > 0 && !scorer.latent
 }
 
-pub(super) fn score(scorer: &Scorer, points: Flow) -> Result<Flow> {
-    let Constants { routing, blend } = Constants::of(scorer.method)?;
+pub(super) fn score(scorer: &Scorer, Constants { routing, blend }: Constants, points: Flow) -> Result<Flow> {
     let meet = MeetNearbyExperts {
         router: RouterFile::of(scorer)?,
         experts: scorer.method.experts.clone(),

@@ -50,10 +50,11 @@ impl Method for Local {
 
 impl Scoring for Local {
     fn score(&self, scorer: &Scorer, points: Flow) -> Result<Flow> {
-        if few_rows::suits(scorer)? {
-            few_rows::score(scorer, points)
+        let constants = scoring::Constants::of(scorer.method)?;
+        if few_rows::suits(scorer, &constants) {
+            few_rows::score(scorer, constants, points)
         } else {
-            scoring::score(scorer, points)
+            scoring::score(scorer, constants, points)
         }
     }
 }

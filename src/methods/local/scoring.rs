@@ -51,8 +51,7 @@ pub(super) fn aggregate(scorer: &Scorer, blend: &Blend) -> Result<Call> {
     Ok(Call::gp("sums", if scorer.latent { "gp_predict_latent" } else { "gp_predict" }, arguments))
 }
 
-pub(super) fn score(scorer: &Scorer, points: Flow) -> Result<Flow> {
-    let Constants { routing, blend } = Constants::of(scorer.method)?;
+pub(super) fn score(scorer: &Scorer, Constants { routing, blend }: Constants, points: Flow) -> Result<Flow> {
     let stages = Stages::new(scorer, aggregate(scorer, &blend)?, Rule::Local);
     let (router, experts) = (RouterFile::of(scorer)?, scorer.method.experts.clone());
     // A cell that has no rows knows the prior.
