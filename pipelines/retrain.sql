@@ -17,7 +17,9 @@ CREATE OR REPLACE MODEL $model OPTIONS (target = $target, exclude = 'day', warm_
 AS SELECT * FROM '${root}/sales/' WHERE day <= $day;
 
 -- The coverage stored with a model is 95% by construction, so this measures it on rows that the model has not seen.
-ASSERT (SELECT coverage FROM evaluate('${model}@latest', '${root}/holdout/')) BETWEEN 0.85 AND 0.995
+-- Sets of classes and ranges of whole numbers often hold more than they promise, which is no fault.
+ASSERT (SELECT coverage >= 0.85 AND (coverage <= 0.995 OR task <> 'regression')
+        FROM evaluate('${model}@latest', '${root}/holdout/') CROSS JOIN (SELECT task FROM model_info('${model}@latest')))
 AS 'the new version''s 95% intervals are off, so it is not promoted';
 
 -- On the first night there is nothing to compare with, and the version is promoted.

@@ -6,12 +6,19 @@ use datafusion::execution::FunctionRegistry;
 
 use crate::dataflow::{ReadBatches, SplitBatches, StepCodec, WriteBatches, WriteParts};
 use crate::engine::Extensions;
-use crate::features::{ListCategories, MeasureMoments, MeasureRanges, TopCategories};
+use crate::features::{
+    CheckRows, ListCategories, ListClasses, MeasureMoments, MeasureOutcomes, MeasureRanges, MeasureTarget,
+    NumberClasses, TopCategories,
+};
 use crate::model::{ReadExperts, WriteExperts};
 use crate::predict::{
-    Attach, CheckTallies, Flatten, GatherFindings, MeetExperts, RejoinRows, RouteRows, SpoolRows,
+    Attach, CheckTallies, Flatten, ForecastSeries, GatherFindings, MeetExperts, RejoinRows, RouteRows,
+    RouteToSeries, ScoreSeries, SpoolRows,
 };
-use crate::train::{EncodeRows, SaltRepeats};
+use crate::train::{
+    DropCopies, EncodeRows, EncodeSeries, EncodeValues, FindExtremes, FitSeries, JoinKeys, MaskWild,
+    SaltRepeats, SurveySeries,
+};
 
 pub(crate) fn extensions() -> Extensions {
     let codec = StepCodec::default()
@@ -19,14 +26,30 @@ pub(crate) fn extensions() -> Extensions {
         .with::<WriteBatches>()
         .with::<WriteParts>()
         .with::<SplitBatches>()
+        .with::<CheckRows>()
+        .with::<ListClasses>()
+        .with::<NumberClasses>()
+        .with::<MeasureOutcomes>()
         .with::<MeasureRanges>()
         .with::<MeasureMoments>()
+        .with::<MeasureTarget>()
         .with::<ListCategories>()
         .with::<TopCategories>()
         .with::<ReadExperts>()
         .with::<WriteExperts>()
         .with::<EncodeRows>()
+        .with::<EncodeValues>()
+        .with::<FindExtremes>()
+        .with::<MaskWild>()
+        .with::<DropCopies>()
         .with::<SaltRepeats>()
+        .with::<JoinKeys>()
+        .with::<EncodeSeries>()
+        .with::<SurveySeries>()
+        .with::<FitSeries>()
+        .with::<RouteToSeries>()
+        .with::<ScoreSeries>()
+        .with::<ForecastSeries>()
         .with::<SpoolRows>()
         .with::<GatherFindings>()
         .with::<RouteRows>()

@@ -19,6 +19,8 @@ mod extensions;
 mod features;
 mod files;
 mod foreign_text;
+#[doc(hidden)]
+pub mod host;
 mod methods;
 mod model;
 mod notes;

@@ -23,7 +23,11 @@ thread_local! {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Notes(Arc<Mutex<Vec<(Level, String)>>>);
+pub(crate) struct Notes {
+    logged: Arc<Mutex<Vec<(Level, String)>>>,
+    /// Roughly what percentage of a long job is done, and its present phase.
+    phase: Arc<Mutex<Option<(u64, String)>>>,
+}
 
 impl Notes {
     /// The running task's or thread's, or else new ones that nobody reads.
@@ -51,19 +55,27 @@ impl Notes {
     }
 
     pub(crate) fn add(&self, level: Level, message: &str) {
-        let mut notes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut notes = self.logged.lock().unwrap_or_else(PoisonError::into_inner);
         if notes.len() < MOST_NOTES {
             notes.push((level, message.to_owned()));
         }
     }
 
+    pub(crate) fn begin_phase(&self, percent: u64, name: &str) {
+        *self.phase.lock().unwrap_or_else(PoisonError::into_inner) = Some((percent, name.to_owned()));
+    }
+
+    pub(crate) fn phase(&self) -> Option<(u64, String)> {
+        self.phase.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
     pub(crate) fn first_at(&self, level: Level) -> Option<String> {
-        let notes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let notes = self.logged.lock().unwrap_or_else(PoisonError::into_inner);
         notes.iter().find(|note| note.0 == level).map(|(_, message)| message.clone())
     }
 
     pub(crate) fn take(&self) -> Vec<(Level, String)> {
-        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.logged.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
+use crate::notes::Notes;
+
 static BARS: LazyLock<MultiProgress> =
     LazyLock::new(|| MultiProgress::with_draw_target(ProgressDrawTarget::hidden()));
 
@@ -40,6 +42,7 @@ impl Progress {
     pub(crate) fn phase(&self, percent: u64, name: impl Into<Cow<'static, str>>) {
         let name = name.into();
         log::debug!("{name}");
+        Notes::current().begin_phase(percent, &name);
         self.0.set_position(percent);
         self.0.set_prefix(name);
         self.0.set_message("");

@@ -103,8 +103,10 @@ impl Global {
 pub(super) enum Command {
     /// Train a model, or a new version of one
     Train(Box<TrainArgs>),
-    /// Add a prediction, its standard deviation and its interval to each row
+    /// Add to each row a prediction with its interval, or a class with its probability
     Predict(PredictArgs),
+    /// Give the next rows of each series, from a model that was trained with --time
+    Forecast(ForecastArgs),
     /// Measure a model's error and coverage on rows whose target is known
     Evaluate(ScoreArgs),
     /// Run SQL, or open a shell
@@ -143,6 +145,42 @@ pub(super) struct TrainArgs {
     /// Columns to leave out
     #[arg(long, value_name = "A,B")]
     pub(super) exclude: Vec<String>,
+    /// auto, none, sqrt or log; predictions are always in the target's units [default: auto for local, else none]
+    #[arg(long)]
+    pub(super) transform: Option<String>,
+    /// A column, such as a patient, whose rows are held out together; it is no feature
+    #[arg(long, value_name = "COLUMN")]
+    pub(super) group: Option<String>,
+    /// regression, classification or count [default: classification for text and booleans, else regression]
+    #[arg(long)]
+    pub(super) task: Option<String>,
+    /// For counts, the column that they are proportional to, such as the years at risk
+    #[arg(long, value_name = "COLUMN")]
+    pub(super) exposure: Option<String>,
+    /// The column that says for how many rows each one counts; it is no feature
+    #[arg(long, value_name = "COLUMN")]
+    pub(super) weight: Option<String>,
+    /// The column with each target's error of measurement, as a standard deviation; it is no feature
+    #[arg(long, value_name = "COLUMN")]
+    pub(super) noise: Option<String>,
+    /// The column of dates, times or counts by which to forecast
+    #[arg(long, value_name = "COLUMN")]
+    pub(super) time: Option<String>,
+    /// The columns that tell one series from another [default: the table is one series]
+    #[arg(long, value_name = "A,B")]
+    pub(super) series: Vec<String>,
+    /// From one time to the next, such as '15 minutes', 'business day' or month [default: found from the times]
+    #[arg(long, value_name = "LENGTH")]
+    pub(super) step: Option<String>,
+    /// none, or up to three of day, week, year and a number of steps [default: found from the times]
+    #[arg(long, value_name = "A,B")]
+    pub(super) seasons: Vec<String>,
+    /// How many steps ahead the backtests look [default: by the step]
+    #[arg(long, value_name = "STEPS")]
+    pub(super) horizon: Option<String>,
+    /// Whose wall clock the seasons follow, such as Europe/Paris [default: the time column's]
+    #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
+    pub(super) time_zone: Option<String>,
     /// [default: local]
     #[arg(long, ignore_case = true, value_parser = method_names())]
     pub(super) method: Option<String>,
@@ -167,7 +205,7 @@ pub(super) struct TrainArgs {
     /// The most optimiser steps; 0 keeps the starting hyperparameters [default: 100]
     #[arg(long, value_name = "K")]
     pub(super) max_iterations: Option<String>,
-    /// Start from the current version's hyperparameters, if there is one
+    /// Keep the current version's choices and start from its hyperparameters, if there is one
     #[arg(long)]
     pub(super) warm_start: bool,
     /// Add the version without making it current
@@ -194,12 +232,37 @@ pub(super) struct ScoreArgs {
 pub(super) struct PredictArgs {
     #[command(flatten)]
     pub(super) score: ScoreArgs,
+    #[command(flatten)]
+    pub(super) shown: ShownArgs,
+}
+
+// What is given of each prediction, and where.
+#[derive(Args)]
+pub(super) struct ShownArgs {
     /// Write here, in the format of the extension, instead of printing
     #[arg(long, short, value_name = "PATH")]
     pub(super) output: Option<String>,
     /// Describe the underlying function, leaving the noise out of the error bars
     #[arg(long)]
     pub(super) latent: bool,
+    /// For a model of series, add the trend, each season and the inputs' part
+    #[arg(long)]
+    pub(super) components: bool,
+}
+
+#[derive(Args)]
+pub(super) struct ForecastArgs {
+    /// The model to forecast with
+    #[arg(long)]
+    pub(super) model: String,
+    /// How many steps past each series' last row [default: as far as the model's backtests]
+    #[arg(long, value_name = "STEPS", allow_hyphen_values = true)]
+    pub(super) horizon: Option<String>,
+    /// The fraction of rows that the interval should cover
+    #[arg(long, default_value = "0.95", allow_hyphen_values = true)]
+    pub(super) level: String,
+    #[command(flatten)]
+    pub(super) shown: ShownArgs,
 }
 
 #[derive(Args)]
@@ -246,6 +309,14 @@ pub(super) struct ServeArgs {
     #[arg(long, value_name = "PREFIX")]
     pub(super) allow: Vec<String>,
 
+    /// A folder or URL that clients may read, but not write
+    #[arg(long, value_name = "PREFIX")]
+    pub(super) allow_read: Vec<String>,
+
+    /// Store clients' tables and views in the warehouse, for every connection and across restarts
+    #[arg(long)]
+    pub(super) keep_tables: bool,
+
     /// Forbid clients to train, to change models and to write files
     #[arg(long)]
     pub(super) read_only: bool,
@@ -276,6 +347,8 @@ pub(super) enum ModelsCommand {
     Promote { model: String },
     /// Go back to the version that was current before
     Rollback { model: String },
+    /// Remove a model with all its versions
+    Drop { model: String },
     /// Remove old versions, and the files that killed runs left
     Prune {
         /// [default: every model in the warehouse]
@@ -287,7 +360,7 @@ pub(super) enum ModelsCommand {
 }
 
 /// Units are powers of 1024, with or without the `i`.
-fn parse_size(text: &str) -> Result<usize, String> {
+pub(crate) fn parse_size(text: &str) -> Result<usize, String> {
     let text = text.trim().to_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let power = ["", "k", "m", "g", "t"]

@@ -1,4 +1,4 @@
-//! `train`, `predict`, `evaluate`, `models` and `sql`, each as the SQL that it stands for.
+//! `train`, `predict`, `forecast`, `evaluate`, `models` and `sql`, each as the SQL that it stands for.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use futures::TryStreamExt;
 
-use super::arguments::{ModelsCommand, PredictArgs, ScoreArgs, SqlArgs, TrainArgs};
+use super::arguments::{ForecastArgs, ModelsCommand, PredictArgs, ScoreArgs, ShownArgs, SqlArgs, TrainArgs};
 use super::print::{Format, print};
 use crate::sql::{Reply, Script, parse_script};
 use crate::storage::Location;
@@ -44,16 +44,23 @@ fn options(operator: &Token, options: &[(&str, Vec<String>)]) -> Vec<Token> {
 }
 
 impl ScoreArgs {
-    fn bindings(self, latent: bool) -> Vec<Binding> {
-        let named = [
-            ("level", vec![self.level]),
-            ("combine", Vec::from_iter(self.combine)),
-            ("latent", Vec::from_iter(latent.then(|| "true".into()))),
-        ];
+    fn bindings(self) -> Vec<Binding> {
+        let named = [("level", vec![self.level]), ("combine", Vec::from_iter(self.combine))];
         vec![
             ("model", text(&self.model)),
             ("data", text(&self.data)),
             ("options", options(&Token::RArrow, &named)),
+        ]
+    }
+}
+
+impl ShownArgs {
+    fn bindings(&self) -> [Binding; 2] {
+        let switch = |is_on: bool| Vec::from_iter(is_on.then(|| "true".into()));
+        let named = [("latent", switch(self.latent)), ("components", switch(self.components))];
+        [
+            ("shown", options(&Token::RArrow, &named)),
+            ("output", text(self.output.as_deref().unwrap_or_default())),
         ]
     }
 }
@@ -89,6 +96,18 @@ impl Console<'_> {
         let named = [
             ("features", given.features),
             ("exclude", given.exclude),
+            ("transform", Vec::from_iter(given.transform)),
+            ("group", Vec::from_iter(given.group)),
+            ("task", Vec::from_iter(given.task)),
+            ("exposure", Vec::from_iter(given.exposure)),
+            ("weight", Vec::from_iter(given.weight)),
+            ("noise", Vec::from_iter(given.noise)),
+            ("time", Vec::from_iter(given.time)),
+            ("series", given.series),
+            ("step", Vec::from_iter(given.step)),
+            ("seasons", given.seasons),
+            ("horizon", Vec::from_iter(given.horizon)),
+            ("time_zone", Vec::from_iter(given.time_zone)),
             ("method", Vec::from_iter(given.method)),
             ("kernel", Vec::from_iter(given.kernel)),
             ("experts", Vec::from_iter(given.experts)),
@@ -116,18 +135,27 @@ impl Console<'_> {
     }
 
     pub(super) async fn predict(self, given: PredictArgs) -> Result<()> {
-        let mut bindings = given.score.bindings(given.latent);
-        let Some(output) = given.output else {
-            return self.run("SELECT * FROM predict($model, $data $options)", &bindings).await;
+        let sql = match given.shown.output {
+            None => "SELECT * FROM predict($model, $data $options $shown)",
+            Some(_) => "COPY (SELECT * FROM predict($model, $data $options $shown)) TO $output",
         };
-        bindings.push(("output", text(&output)));
-        self.run("COPY (SELECT * FROM predict($model, $data $options)) TO $output", &bindings).await
+        self.run(sql, &[&given.score.bindings()[..], &given.shown.bindings()].concat()).await
+    }
+
+    pub(super) async fn forecast(self, given: ForecastArgs) -> Result<()> {
+        let sql = match given.shown.output {
+            None => "SELECT * FROM forecast($model $options $shown)",
+            Some(_) => "COPY (SELECT * FROM forecast($model $options $shown)) TO $output",
+        };
+        let named = [("horizon", Vec::from_iter(given.horizon)), ("level", vec![given.level])];
+        let bindings = [("model", text(&given.model)), ("options", options(&Token::RArrow, &named))];
+        self.run(sql, &[bindings, given.shown.bindings()].concat()).await
     }
 
     pub(super) async fn evaluate(self, given: ScoreArgs) -> Result<()> {
         let data = given.data.clone();
         let metrics =
-            self.collect("SELECT * FROM evaluate($model, $data $options)", &given.bindings(false)).await?;
+            self.collect("SELECT * FROM evaluate($model, $data $options)", &given.bindings()).await?;
         if metrics["rows"].as_primitive::<Int64Type>().value(0) == 0 {
             return Err(Error::input(format!(
                 "{data} is empty, or has no row with a target, so there is nothing to evaluate"
@@ -144,6 +172,7 @@ impl Console<'_> {
                 self.run("SELECT * FROM model_versions($model)", &named(&model)).await
             }
             ModelsCommand::Promote { model } => self.run("PROMOTE MODEL $model", &named(&model)).await,
+            ModelsCommand::Drop { model } => self.run("DROP MODEL $model", &named(&model)).await,
             ModelsCommand::Rollback { model } => self.run("ROLLBACK MODEL $model", &named(&model)).await,
             ModelsCommand::Show { model } if matches!(self.format, Format::Table) => {
                 let row = self

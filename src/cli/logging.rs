@@ -46,6 +46,15 @@ pub(super) fn start(format: LogFormat, quiet: bool, with_ballista: bool) {
     }
 }
 
+/// Prints nothing, and only adds to the notes, which a host program passes on in its own way.
+pub(crate) fn start_unseen() {
+    let logger = Logger { format: LogFormat::Text, level: LevelFilter::Off, with_ballista: false };
+    if log::set_boxed_logger(Box::new(logger)).is_ok() {
+        log::set_max_level(LevelFilter::Info);
+        Notes::follow_operators();
+    }
+}
+
 impl Log for Logger {
     /// Other crates' messages, and Ballista's lesser ones, can hold requests and plans, and so secrets or data.
     fn enabled(&self, metadata: &Metadata) -> bool {

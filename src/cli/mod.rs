@@ -13,19 +13,26 @@ mod signals;
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
+pub(crate) use arguments::parse_size;
 use arguments::{Cli, Command, SqlArgs};
 use clap::{CommandFactory, Parser};
 use commands::Console;
+pub(crate) use logging::start_unseen;
 
 use crate::extensions::extensions;
 use crate::{ErrorKind, Result, Session};
 
 /// Planning recurses through a statement, whose depth has limits to match.
-const STACK_BYTES: usize = 256 << 20;
+pub(crate) const STACK_BYTES: usize = 256 << 20;
 
 /// Runs `dgp` with the process's arguments.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    run_program(std::env::args_os()).into()
+}
+
+/// Runs `dgp` with these arguments, of which the first is its name, and returns its exit code.
+pub fn run_program(arguments: impl IntoIterator<Item = std::ffi::OsString>) -> u8 {
+    let cli = Cli::parse_from(arguments);
     let is_cluster_server = matches!(cli.command, Command::Scheduler(_) | Command::Executor(_));
     logging::start(cli.global.log_format, cli.global.quiet, is_cluster_server);
     // The usual soft limit of 1,024 suits programs that call `select`; a shuffle opens far more files.
@@ -46,14 +53,14 @@ pub fn main() -> ExitCode {
         }),
         Err(error) => Err(error.into()),
     };
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let Err(error) = outcome else { return 0 };
     log::error!("{error}");
-    ExitCode::from(match error.kind() {
+    match error.kind() {
         ErrorKind::Failed | ErrorKind::Denied => 1,
         ErrorKind::Input | ErrorKind::Syntax | ErrorKind::NotFound => 2,
         ErrorKind::Assertion => 3,
         ErrorKind::Cancelled => signals::exit_code(),
-    })
+    }
 }
 
 async fn run(Cli { command, global }: Cli) -> Result<()> {
@@ -93,6 +100,7 @@ async fn with_session(console: Console<'_>, command: Command) -> Result<()> {
     match command {
         Command::Train(arguments) => until_stopped(console.train(*arguments)).await,
         Command::Predict(arguments) => until_stopped(console.predict(arguments)).await,
+        Command::Forecast(arguments) => until_stopped(console.forecast(arguments)).await,
         Command::Evaluate(arguments) => until_stopped(console.evaluate(arguments)).await,
         Command::Models(command) => until_stopped(console.models(command)).await,
         Command::Sql(SqlArgs { command: None, file: None }) if std::io::stdin().is_terminal() => {

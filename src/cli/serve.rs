@@ -18,17 +18,24 @@ pub(super) async fn run(arguments: ServeArgs, global: &Global, stack_bytes: usiz
     let server = Server::bind(&arguments.host, arguments.port, gate).await?;
 
     let mut session = Session::open(global.session_options()).await?;
+    session.read_types_as_postgresql();
     let mut roots = vec![Location::parse(".")?, session.warehouse.location.clone()];
-    for prefix in &arguments.allow {
-        roots.push(Location::parse(prefix).map_err(|error| error.context("--allow"))?);
-    }
+    roots.extend(prefixes("--allow", &arguments.allow)?);
+    let readable = prefixes("--allow-read", &arguments.allow_read)?;
+    let mut unwritable = readable.clone();
+    unwritable.push(session.kept_tables_folder());
+    unwritable.extend(arguments.init.as_deref().map(Location::parse).transpose()?);
+    unwritable.extend(global.tls_cert.as_deref().map(Location::local).transpose()?);
     let private_key = global.tls_key.as_deref().map(Location::local).transpose()?;
     // The operator's own script may train, even if clients may not.
-    session.access = Access { roots: Some(roots), private_key, read_only: false };
-    if let Some(file) = &arguments.init
-        && let Err(error) =
-            until_stopped(initialise(Console { session: &session, format: global.format }, file)).await
-    {
+    session.access = Access { roots: Some(roots), private_key, readable, unwritable, ..Access::default() };
+    let prepare = async {
+        if let Some(file) = &arguments.init {
+            initialise(Console { session: &session, format: global.format }, file).await?;
+        }
+        session.share_tables(arguments.keep_tables).await
+    };
+    if let Err(error) = until_stopped(prepare).await {
         session.close().await;
         return Err(error);
     }
@@ -36,6 +43,17 @@ pub(super) async fn run(arguments: ServeArgs, global: &Global, stack_bytes: usiz
 
     let stop = async { drop(until_stopped(std::future::pending::<Result<()>>()).await) };
     server.run(session, arguments.max_connections.into(), stack_bytes, stop).await
+}
+
+fn prefixes(flag: &str, given: &[String]) -> Result<Vec<Location>> {
+    let parse = |prefix: &String| {
+        let location = Location::parse(prefix).map_err(|error| error.context(flag))?;
+        if location.local_path().is_some_and(|path| !path.exists()) {
+            log::warn!("{flag}: {location} does not exist; check its spelling");
+        }
+        Ok(location)
+    };
+    given.iter().map(parse).collect()
 }
 
 async fn initialise(console: Console<'_>, file: &str) -> Result<()> {

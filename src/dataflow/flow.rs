@@ -37,10 +37,13 @@ impl Call {
 
     /// A call of one of the `gp_` aggregates.
     pub(crate) fn gp(name: &'static str, function: &str, arguments: Vec<Expr>) -> Self {
-        static ALL: LazyLock<Vec<AggregateUDF>> = LazyLock::new(dgp_udfs::internal::aggregates);
-        let function = ALL.iter().find(|known| known.name() == function).expect("a function of dgp-udfs");
-        Self::new(name, Arc::new(function.clone()), arguments)
+        Self::new(name, Arc::new(gp_aggregate(function).clone()), arguments)
     }
+}
+
+pub(crate) fn gp_aggregate(function: &str) -> &'static AggregateUDF {
+    static ALL: LazyLock<Vec<AggregateUDF>> = LazyLock::new(dgp_udfs::internal::aggregates);
+    ALL.iter().find(|known| known.name() == function).expect("a function of dgp-udfs")
 }
 
 /// A call of one of the `gp_` scalar functions.
@@ -83,6 +86,10 @@ impl Flow {
 
     pub(crate) fn partitions(&self) -> usize {
         self.partitions
+    }
+
+    pub(crate) fn is_one_partition(&self) -> bool {
+        self.plan.properties().output_partitioning().partition_count() == 1
     }
 
     /// The column of the call `name`. After a partial aggregate, it has the name of the call's state too.

@@ -6,6 +6,7 @@
 
 mod batches;
 mod flow;
+mod gathered;
 mod parts;
 mod placement;
 mod runner;
@@ -14,7 +15,8 @@ mod split;
 mod step;
 
 pub(crate) use batches::{BatchFiles, BatchWriter, ReadBatches, WriteBatches, read_batch_file};
-pub(crate) use flow::{Call, Flow, bytes_literal, gp_scalar};
+pub(crate) use flow::{Call, Flow, bytes_literal, gp_aggregate, gp_scalar};
+pub(crate) use gathered::Gathered;
 pub(crate) use parts::{WriteParts, write_in_parts};
 pub(crate) use placement::Placement;
 pub(crate) use runner::Runner;

@@ -23,6 +23,7 @@ pub(crate) fn findings_schema() -> SchemaRef {
 }
 
 /// A schema among a step's fields. It travels as an empty IPC stream.
+#[derive(Clone)]
 pub(crate) struct StoredSchema(pub(crate) SchemaRef);
 
 impl Serialize for StoredSchema {

@@ -17,7 +17,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{ObjectMeta, ObjectStoreExt};
 
 use crate::error::{Error, Result};
-use crate::storage::Location;
+use crate::storage::{LOGGED, Location};
 
 const CONCURRENT_CHECKS: usize = 32;
 
@@ -83,13 +83,14 @@ async fn check(file: &Location, listed: &ObjectMeta, runtime: &RuntimeEnv) -> Re
 }
 
 /// A store's listing and its headers can differ in an ETag's quotes, and in a time's fraction of a second.
-fn is_same_version(a: &ObjectMeta, b: &ObjectMeta) -> bool {
+fn is_same_version(listed: &ObjectMeta, found: &ObjectMeta) -> bool {
     let tag = |object: &ObjectMeta| {
         Some(object.e_tag.as_ref()?.trim_start_matches("W/").trim_matches('"').to_owned())
     };
-    a.size == b.size
-        && match tag(a).zip(tag(b)) {
+    listed.size == found.size
+        && match tag(listed).zip(tag(found)) {
             Some((a, b)) => a == b,
-            None => (a.last_modified - b.last_modified).num_seconds() == 0,
+            None if listed.version.as_deref() == Some(LOGGED) => true,
+            None => (listed.last_modified - found.last_modified).num_seconds() == 0,
         }
 }

@@ -42,12 +42,29 @@ impl Frequent {
         self.values.truncate(MOST_MEANS);
     }
 
-    pub(super) fn warn_of_lookalikes(&self, column: &str) {
-        if let Some((usual, rare)) = lookalikes(self.values.iter().map(|(_, value, _)| value.as_str())) {
-            log::warn!("column `{column}` has both `{usual}` and `{rare}`, which count as two categories");
+    pub(super) fn lookalikes(&self, column: &str) -> Option<String> {
+        let (usual, rare) = lookalikes(self.values.iter().map(|(_, value, _)| value.as_str()))?;
+        Some(format!("column `{column}` has both `{usual}` and `{rare}`, which count as two categories"))
+    }
+
+    /// A level for each value, except that among many, one row is not enough.
+    pub(super) fn levels(&self, missing_words: Vec<String>) -> Encoding {
+        let many = self.values.len() > MOST_INDICATORS;
+        let (known, rare) =
+            self.values.split_at(self.values.partition_point(|(rows, ..)| !many || *rows > 1));
+        let mut rare: Vec<_> = rare.iter().map(|(_, value, _)| digest(value)).collect();
+        rare.sort_unstable();
+        Encoding::Category {
+            distinct: self.distinct,
+            indicators: known.iter().map(|(_, value, _)| value.clone()).collect(),
+            means: BTreeMap::new(),
+            variances: Vec::new(),
+            rare,
+            missing_words,
         }
     }
 
+    /// The inputs of a plain model.
     pub(super) fn encoding(&self, all_rows: u64, missing_words: Vec<String>) -> Encoding {
         let many = self.values.len() > MOST_INDICATORS;
         let fraction = |rows: i64| rows as f64 / all_rows as f64;

@@ -8,7 +8,12 @@ use super::matching::Match;
 use super::numbers::as_text;
 use super::{Convention, Encoding, Feature};
 use crate::Result;
-use crate::files::{counted, quoted, spelt_time};
+use crate::files::{TimeSort, counted, quoted, spelt_time};
+
+/// A time is far past training's by this share of their range.
+const FAR_PAST: f64 = 0.05;
+/// A random split hardly ever leaves this many times its share of rows past the training times.
+const BY_CHANCE: f64 = 10.0;
 
 /// Some rows, and the least of their values, which does not depend on the rows' order.
 #[derive(Default, Serialize, Deserialize)]
@@ -31,6 +36,9 @@ pub(crate) struct Differences {
     rows: u64,
     unknown: Tally,
     missing: Tally,
+    wild: Tally,
+    /// Times past the last that training had, and how many of those are far past it.
+    later: (Tally, u64),
     /// With what has changed.
     changed: (Tally, String),
 }
@@ -54,7 +62,27 @@ impl Differences {
                 }
                 matches.iter().map(|found| *found == Match::Missing).collect()
             }
-            None => feature.numbers(column)?.iter().map(Option::is_none).collect(),
+            None => {
+                let values = feature.numbers(column)?;
+                for row in
+                    (0..values.len()).filter(|&row| values[row].is_some_and(|value| feature.is_wild(value)))
+                {
+                    self.wild.add(1, &array_value_to_string(column, row)?);
+                }
+                if let (Encoding::Time(scale), false) =
+                    (&feature.encoding, *convention == Convention::Time(TimeSort::Span))
+                {
+                    let past =
+                        |row: usize| values[row].map_or(0.0, |time| time.minus(scale.minimum) - scale.range);
+                    let later = || (0..values.len()).filter(|&row| past(row) > 0.0);
+                    if let Some(first) = later().min_by(|&a, &b| past(a).total_cmp(&past(b))) {
+                        self.later.0.add(later().count() as u64, &array_value_to_string(column, first)?);
+                        self.later.1 +=
+                            later().filter(|&row| past(row) > FAR_PAST * scale.range).count() as u64;
+                    }
+                }
+                values.iter().map(Option::is_none).collect()
+            }
         };
         let rows_where = |missing: bool| {
             is_missing.iter().enumerate().filter(move |row| *row.1 == missing).map(|row| row.0)
@@ -98,18 +126,36 @@ impl Differences {
         self.rows += other.rows;
         self.unknown.add(other.unknown.rows, &other.unknown.example);
         self.missing.add(other.missing.rows, &other.missing.example);
+        self.wild.add(other.wild.rows, &other.wild.example);
+        self.later.0.add(other.later.0.rows, &other.later.0.example);
+        self.later.1 += other.later.1;
         self.changed.0.add(other.changed.0.rows, &other.changed.0.example);
         self.changed.1 = other.changed.1.max(std::mem::take(&mut self.changed.1));
     }
 
+    /// One sentence about times past those of the `trained` rows, unless a random split would leave as many.
+    pub(crate) fn lateness(&self, feature: &Feature, trained: u64) -> Option<String> {
+        // Times of another convention may only seem later, and have a warning of their own.
+        let (Tally { rows, example }, far) = Some(&self.later).filter(|_| self.changed.0.rows == 0)?;
+        let by_chance = (BY_CHANCE * self.rows as f64 / trained as f64)
+            .clamp(self.rows as f64 / 1e3, self.rows as f64 / 2.0);
+        (*far > 0 || *rows as f64 > by_chance.max(if self.rows > 20 { 2.0 } else { 0.0 })).then(|| {
+            let (name, all) = (quoted(&feature.name), counted(self.rows, "row"));
+            format!("column {name} has {rows} of {all} past the training times, such as {}", quoted(example))
+        })
+    }
+
     /// One sentence about all that differs, if anything does.
     pub(crate) fn finding(&self, feature: &Feature) -> Option<String> {
-        let lists_all = matches!(&feature.encoding, Encoding::Category { distinct, rare, .. }
-            if feature.categories().is_some_and(|all| (all.known.len() + rare.len()) as u64 >= *distinct));
-        let unknown = if lists_all { "an unknown category" } else { "an unknown or very rare category" };
+        let unknown = if feature.lists_all_categories() {
+            "an unknown category"
+        } else {
+            "an unknown or very rare category"
+        };
         let findings = [
             (&self.unknown, unknown),
             (&self.missing, "a missing value, which training never had"),
+            (&self.wild, "a wild value, which counts as missing"),
             (&self.changed.0, &self.changed.1),
         ];
         let describe = |(tally, what): &(&Tally, &str)| {

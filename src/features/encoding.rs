@@ -1,10 +1,8 @@
 //! How each feature becomes inputs of the GP. It is learned in training and stored in the model.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, BinaryArray, BooleanArray};
-use datafusion::arrow::buffer::{Buffer, OffsetBuffer};
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::Field;
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +10,6 @@ use super::Convention;
 use super::matching::{Categories, Match};
 use super::numbers::{self, Kind, Wide};
 use super::scale::Scale;
-use super::target::Target;
 use crate::Result;
 use crate::files::{Annotation, missing_words};
 
@@ -25,6 +22,9 @@ pub(crate) struct Feature {
     pub(crate) encoding: Encoding,
     /// None for a category, and in format 1.
     pub(crate) convention: Option<Convention>,
+    /// Where training had wild values: the bounds past which a value counts as missing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) fences: Option<[f64; 2]>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub(crate) enum Encoding {
     Time(Scale),
     Category {
         distinct: u64,
-        /// The most frequent values, each an input of 0 or 1.
+        /// The most frequent values. Each is an input of 0 or 1, or a level where the encoder lists its inputs.
         indicators: Vec<String>,
         /// Where there are too many values for that: the mean standardised target of each frequent one.
         means: BTreeMap<String, f64>,
@@ -50,18 +50,20 @@ pub(crate) enum Encoding {
 
 /// One input of the GP.
 pub(crate) struct Dimension<'a> {
-    pub(crate) feature: &'a Feature,
+    /// None for the input that sums the features' effects.
+    pub(crate) feature: Option<&'a Feature>,
     /// Its key in a file of hyperparameters.
     pub(crate) name: String,
     /// One standardised unit in the column's own; seconds for times.
     pub(crate) unit: f64,
-    /// False for the input that marks a missing value.
+    /// False for an input that marks a missing value, or is derived from a time.
     pub(crate) is_value: bool,
 }
 
 impl Feature {
+    /// Its inputs in a plain model.
     pub(crate) fn dimensions(&self) -> Vec<Dimension<'_>> {
-        let value = |name: String, unit| Dimension { feature: self, name, unit, is_value: true };
+        let value = |name: String, unit| Dimension { feature: Some(self), name, unit, is_value: true };
         let mut dimensions = match &self.encoding {
             Encoding::Number(scale) => vec![value(self.name.clone(), scale.spread)],
             Encoding::Time(scale) => vec![value(self.name.clone(), scale.spread / 1e9)],
@@ -90,7 +92,11 @@ impl Feature {
     }
 
     /// Writes each row's inputs at the start of its slice. A missing value is the mean, or no category.
-    fn encode<'a>(&self, column: &ArrayRef, rows: impl Iterator<Item = &'a mut [f64]>) -> Result<()> {
+    pub(super) fn encode<'a>(
+        &self,
+        column: &ArrayRef,
+        rows: impl Iterator<Item = &'a mut [f64]>,
+    ) -> Result<()> {
         let absence = (self.nulls > 0).then(|| self.dimensions().len() - 1);
         let mark_absent = |row: &mut [f64]| absence.into_iter().for_each(|at| row[at] = 1.0);
         match &self.encoding {
@@ -122,6 +128,23 @@ impl Feature {
         Ok(())
     }
 
+    pub(crate) fn scale(&self) -> Option<&Scale> {
+        match &self.encoding {
+            Encoding::Number(scale) | Encoding::Time(scale) => Some(scale),
+            Encoding::Category { .. } => None,
+        }
+    }
+
+    pub(super) fn is_wild(&self, value: Wide) -> bool {
+        self.fences.is_some_and(|[low, high]| value.0 < low || value.0 > high)
+    }
+
+    /// Whether a category that the model does not know is surely one that training did not see.
+    pub(super) fn lists_all_categories(&self) -> bool {
+        matches!(&self.encoding, Encoding::Category { distinct, rare, indicators, means, .. }
+            if (indicators.len().max(means.len()) + rare.len()) as u64 >= *distinct)
+    }
+
     pub(super) fn numbers(&self, column: &ArrayRef) -> Result<Vec<Option<Wide>>> {
         let kind = if matches!(self.encoding, Encoding::Time(_)) { Kind::Time } else { Kind::Number };
         numbers::read(column, &self.name, kind)
@@ -135,7 +158,7 @@ impl Feature {
         Some(Categories { known: known.map(String::as_str).collect(), rare, missing_words })
     }
 
-    fn matches(&self, column: &ArrayRef) -> Result<Vec<Match<'_>>> {
+    pub(super) fn matches(&self, column: &ArrayRef) -> Result<Vec<Match<'_>>> {
         self.categories().map_or(Ok(Vec::new()), |categories| categories.find(column, &self.name))
     }
 
@@ -149,7 +172,7 @@ impl Feature {
     }
 
     /// For each row, whether training saw nothing like its value.
-    fn is_unseen(&self, column: &ArrayRef) -> Result<Vec<bool>> {
+    pub(super) fn is_unseen(&self, column: &ArrayRef) -> Result<Vec<bool>> {
         Ok(match &self.encoding {
             Encoding::Number(scale) | Encoding::Time(scale) => {
                 let outside = |value: Wide| !(0.0..=scale.range).contains(&value.minus(scale.minimum));
@@ -167,47 +190,5 @@ impl Feature {
                 self.matches(column)?.into_iter().map(is_unseen).collect()
             }
         })
-    }
-}
-
-/// The target's and the features' encodings.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Encoder {
-    pub(crate) target: Target,
-    pub(crate) features: Vec<Feature>,
-}
-
-impl Encoder {
-    pub(crate) fn dimensions(&self) -> Vec<Dimension<'_>> {
-        self.features.iter().flat_map(Feature::dimensions).collect()
-    }
-
-    /// Each row as a packed point. `columns` holds one column a feature.
-    pub(crate) fn points(&self, columns: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
-        let width = self.dimensions().len();
-        let (mut x, mut start) = (vec![0.0; rows * width], 0);
-        for (feature, column) in self.features.iter().zip(columns) {
-            feature.encode(column, x.chunks_exact_mut(width).map(|row| &mut row[start..]))?;
-            start += feature.dimensions().len();
-        }
-        let mut packed = Vec::new();
-        dgp_math::internal::extend_with_floats(&mut packed, &x);
-        Ok(Arc::new(BinaryArray::try_new(
-            OffsetBuffer::from_repeated_length(8 * width, rows),
-            Buffer::from_vec(packed),
-            None,
-        )?))
-    }
-
-    /// For each row, whether a feature is past its training range, a new category, or newly missing.
-    pub(crate) fn out_of_range(&self, columns: &[ArrayRef], rows: usize) -> Result<BooleanArray> {
-        let mut outside = vec![false; rows];
-        for (feature, column) in self.features.iter().zip(columns) {
-            outside
-                .iter_mut()
-                .zip(feature.is_unseen(column)?)
-                .for_each(|(outside, unseen)| *outside |= unseen);
-        }
-        Ok(outside.into())
     }
 }

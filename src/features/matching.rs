@@ -32,7 +32,7 @@ const LIKENESSES: [fn(&str) -> Option<String>; 4] = [
 ];
 
 /// Without what dgp's CSV puts before a formula.
-fn unescaped(text: &str) -> &str {
+pub(super) fn unescaped(text: &str) -> &str {
     text.strip_prefix('\'')
         .filter(|rest| rest.starts_with(['=', '@', '+', '-', '\t', '\r']))
         .map_or(text, str::trim)

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::files::{Annotation, TimeSort, category, quoted, spells_missing, spelt_time};
 use crate::{Error, Result};
+use twox_hash::XxHash3_64;
 
 /// What a column's type allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,6 +131,19 @@ pub(crate) fn exact_values(column: &ArrayRef, field: &Field) -> Result<Option<Ve
         (u128::from((high + 0.0).to_bits()) << 64 | u128::from((low + 0.0).to_bits())).to_le_bytes()
     };
     Ok(Some(read(column, field.name(), kind)?.into_iter().map(|value| value.map(bytes)).collect()))
+}
+
+/// A hash of each value, as a whole number that a float holds exactly. Missing values share one.
+pub(crate) fn group_numbers(column: &ArrayRef, field: &Field) -> Result<Vec<f64>> {
+    let number = |bytes: Option<&[u8]>| (XxHash3_64::oneshot(bytes.unwrap_or_default()) >> 12) as f64;
+    Ok(match exact_values(column, field)? {
+        Some(values) => values.iter().map(|bytes| number(bytes.as_ref().map(|bytes| &bytes[..]))).collect(),
+        None => read_text(column, field)?
+            .as_string::<i32>()
+            .iter()
+            .map(|text| number(text.map(str::as_bytes)))
+            .collect(),
+    })
 }
 
 fn read_spelt_times(column: &ArrayRef, name: &str) -> Result<Vec<Option<Wide>>> {

@@ -3,17 +3,17 @@
 //! Ranges come first; moments are then exact sums of values scaled to that range. Neither depends on
 //! the order of the rows.
 
-use datafusion::arrow::array::{Array, RecordBatch};
-use datafusion::arrow::datatypes::SchemaRef;
-use dgp_math::internal::Sums;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::categories::learn_categories;
-use super::numbers::{self, Kind, Wide};
+use super::derived::Derived;
+use super::intake::measure_outcomes;
+use super::measure::{MeasureMoments, MeasureRanges, MeasureTarget, Range, Ranges, add_up};
+use super::numbers::{Kind, Wide};
 use super::scale::Scale;
-use super::training_table::{TARGET, with_target};
-use super::{Convention, Encoder, Encoding, Feature, Target, Transform};
-use crate::dataflow::{BatchFiles, Port, Runner, Step, findings_schema};
+use super::training_table::TARGET;
+use super::{Convention, Encoder, Encoding, Feature, Observation, Power, Target, Transform};
+use crate::dataflow::{BatchFiles, Runner};
 use crate::files::{Annotation, missing_words};
 use crate::{Error, Result};
 
@@ -21,7 +21,7 @@ use crate::{Error, Result};
 const MOST_DIMENSIONS: usize = 4096;
 
 /// What the training table holds.
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub(crate) struct Profile {
     pub(crate) rows: u64,
     /// Rows without a finite target.
@@ -29,12 +29,39 @@ pub(crate) struct Profile {
     pub(crate) encoder: Encoder,
     /// Columns that are no features, each with the reason.
     pub(crate) left_out: Vec<(String, String)>,
+    warnings: Vec<String>,
 }
 
-pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profile> {
-    let names: Vec<&String> = table.schema().fields().iter().map(|field| field.name()).collect();
-    let kinds: Vec<_> =
-        table.schema().fields().iter().map(|field| Kind::of_field(field).unwrap_or(Kind::Text)).collect();
+/// What a profile is for.
+#[derive(Clone)]
+pub(crate) struct Purpose {
+    /// Whether the model will be adapted, and not plain.
+    pub(crate) adapts: bool,
+    /// How many of the table's last columns are no features.
+    pub(crate) aside: usize,
+    /// Whether the last of those is the group.
+    pub(crate) has_group: bool,
+    pub(crate) observation: Observation,
+    /// The transform that was asked for. An adapted model applies it later.
+    pub(crate) power: Power,
+}
+
+impl Profile {
+    /// Tells the user what was found.
+    pub(crate) fn announce(&self) {
+        self.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        self.left_out.iter().for_each(|(name, reason)| log::info!("left out column `{name}`: {reason}"));
+        if self.encoder.features.is_empty() {
+            log::warn!("no column is of use as a feature, so the model predicts one value for every row");
+        }
+    }
+}
+
+pub(crate) async fn profile(runner: &Runner, table: &BatchFiles, purpose: &Purpose) -> Result<Profile> {
+    let fields = &table.schema().fields()[..table.schema().fields().len() - purpose.aside];
+    let names: Vec<&String> = fields.iter().map(|field| field.name()).collect();
+    let kinds: Vec<_> = fields.iter().map(|field| Kind::of_field(field).unwrap_or(Kind::Text)).collect();
+    let mut warnings = Vec::new();
     let mut ranges = Ranges::new(kinds.len());
     for found in
         runner.findings(table.scan(runner).await?.step(MeasureRanges { kinds: kinds.clone() })?).await?
@@ -43,7 +70,12 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
     }
     let (rows, skipped_rows) = (ranges.columns[TARGET].present, ranges.skipped);
     match (rows, skipped_rows) {
-        (0, 0) => return Err(Error::input("the table is empty: there are no rows to train on")),
+        (0, 0) => {
+            let weightless = if purpose.observation.weight.is_some() { ", or each weighs 0" } else { "" };
+            return Err(Error::input(format!(
+                "the table is empty: there are no rows to train on{weightless}"
+            )));
+        }
         (0, _) => {
             return Err(Error::input(format!(
                 "the target `{}` is NULL or not finite in every row",
@@ -51,15 +83,15 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
             )));
         }
         (_, 0) => {}
-        _ => log::warn!(
+        _ => warnings.push(format!(
             "skipped {skipped_rows} of {} rows, whose target `{}` is NULL or not finite",
             rows + skipped_rows,
             names[TARGET]
-        ),
+        )),
     }
     let scales = scales(runner, table, &kinds, &ranges).await?;
-    let target =
-        Target { name: names[TARGET].clone(), transform: Transform::Standardise(scales[TARGET].clone()) };
+    let mut target = target(runner, table, names[TARGET], &scales[TARGET], purpose).await?;
+    let observation = measure_outcomes(runner, table, &mut target, purpose.observation.clone()).await?;
     let mut categories = learn_categories(runner, table, &target, &kinds).await?;
 
     let (mut features, mut left_out) = (Vec::new(), Vec::new());
@@ -68,9 +100,12 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
         let field = table.schema().field(column);
         let (encoding, distinct) = match (kinds[column], categories.remove(&column)) {
             (_, Some(found)) => {
-                found.warn_of_lookalikes(&name);
+                warnings.extend(found.lookalikes(&name));
                 let words = if Annotation::MissingWords.is_on(field) { missing_words() } else { Vec::new() };
-                (found.encoding(rows, words), found.distinct)
+                (
+                    if purpose.adapts { found.levels(words) } else { found.encoding(rows, words) },
+                    found.distinct,
+                )
             }
             (kind, None) => {
                 let distinct = if scale.range > 0.0 { 2 } else { 1 };
@@ -85,24 +120,47 @@ pub(crate) async fn profile(runner: &Runner, table: &BatchFiles) -> Result<Profi
             }
             _ => {
                 let convention = (kinds[column] != Kind::Text).then(|| Convention::of(field));
-                features.push(Feature { name, nulls: rows - present, encoding, convention });
+                features.push(Feature { name, nulls: rows - present, encoding, convention, fences: None });
                 continue;
             }
         };
-        log::info!("left out column `{name}`: {reason}");
         left_out.push((name, reason.to_string()));
     }
-    if features.is_empty() {
-        log::warn!("no column is of use as a feature, so the model predicts one value for every row");
-    }
-    let encoder = Encoder { target, features };
-    if encoder.dimensions().len() > MOST_DIMENSIONS {
+    let has_hours = |feature: &Feature| {
+        names.iter().zip(&ranges.columns).any(|(name, range)| **name == feature.name && range.has_hours)
+    };
+    let derived = if purpose.adapts { Derived::all(&features, has_hours) } else { Vec::new() };
+    let encoder = Encoder { target, observation, features, derived, inputs: None };
+    if !purpose.adapts && encoder.dimensions().len() > MOST_DIMENSIONS {
         return Err(Error::input(format!(
             "the features expand to {} inputs, more than the limit of {MOST_DIMENSIONS}; leave some out with --exclude",
             encoder.dimensions().len()
         )));
     }
-    Ok(Profile { rows, skipped_rows, encoder, left_out })
+    Ok(Profile { rows, skipped_rows, encoder, left_out, warnings })
+}
+
+async fn target(
+    runner: &Runner,
+    table: &BatchFiles,
+    name: &str,
+    seen: &Scale,
+    purpose: &Purpose,
+) -> Result<Target> {
+    if purpose.power != Power::None && seen.minimum() < 0.0 {
+        return Err(Error::input(format!(
+            "the transform `{}` needs a target that is never negative, but `{name}` goes down to {}; filter those rows, or leave `transform` (--transform) out",
+            purpose.power.name(),
+            seen.minimum()
+        )));
+    }
+    let power = if purpose.adapts { Power::None } else { purpose.power };
+    let mut target = Target { name: name.into(), transform: Transform::new(seen.clone(), power) };
+    if power != Power::None {
+        let totals = add_up(runner, table, MeasureTarget(target.clone())).await?;
+        target.transform = target.transform.standardised(totals[1] / totals[0], totals[2] / totals[0]);
+    }
+    Ok(target)
 }
 
 async fn scales(runner: &Runner, table: &BatchFiles, kinds: &[Kind], ranges: &Ranges) -> Result<Vec<Scale>> {
@@ -120,13 +178,8 @@ async fn scales(runner: &Runner, table: &BatchFiles, kinds: &[Kind], ranges: &Ra
         }
         spans.push((minimum, range));
     }
-    let mut sums = Sums::default();
-    let flow =
-        table.scan(runner).await?.step(MeasureMoments { kinds: kinds.to_vec(), spans: spans.clone() })?;
-    for packed in runner.findings::<Vec<u8>>(flow).await? {
-        sums.merge(&packed)?;
-    }
-    let totals = sums.totals()?;
+    let totals =
+        add_up(runner, table, MeasureMoments { kinds: kinds.to_vec(), spans: spans.clone() }).await?;
     let scale = |(((minimum, range), column), moments): (((Wide, f64), &Range), &[f64])| {
         let count = column.present.max(1) as f64;
         let mean = moments[0] / count;
@@ -135,113 +188,4 @@ async fn scales(runner: &Runner, table: &BatchFiles, kinds: &[Kind], ranges: &Ra
         Scale { minimum, range, centre: range * mean, spread: if spread > 0.0 { spread } else { fallback } }
     };
     Ok(spans.into_iter().zip(&ranges.columns).zip(totals.chunks(2)).map(scale).collect())
-}
-
-fn present_values(batch: &RecordBatch, column: usize, kind: Kind) -> Result<impl Iterator<Item = Wide>> {
-    let values = match kind {
-        Kind::Text => Vec::new(),
-        _ => numbers::read(batch.column(column), batch.schema().field(column).name(), kind)?,
-    };
-    Ok(values.into_iter().flatten())
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Range {
-    present: u64,
-    bounds: Option<(Wide, Wide)>,
-}
-
-impl Range {
-    fn include(&mut self, value: Wide) {
-        let (low, high) = self.bounds.get_or_insert((value, value));
-        if value < *low {
-            *low = value;
-        } else if value > *high {
-            *high = value;
-        }
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Ranges {
-    skipped: u64,
-    columns: Vec<Range>,
-}
-
-impl Ranges {
-    fn new(columns: usize) -> Self {
-        Self { skipped: 0, columns: vec![Range::default(); columns] }
-    }
-
-    fn merge(&mut self, other: Self) {
-        self.skipped += other.skipped;
-        for (ours, theirs) in self.columns.iter_mut().zip(other.columns) {
-            ours.present += theirs.present;
-            theirs.bounds.into_iter().flat_map(<[Wide; 2]>::from).for_each(|bound| ours.include(bound));
-        }
-    }
-}
-
-/// Reports each column's count of values, minimum and maximum.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct MeasureRanges {
-    kinds: Vec<Kind>,
-}
-
-impl Step for MeasureRanges {
-    const NAME: &str = "MeasureRanges";
-
-    fn schema(&self, _: &SchemaRef) -> SchemaRef {
-        findings_schema()
-    }
-
-    async fn run(&self, port: &mut Port) -> Result<()> {
-        let mut ranges = Ranges::new(self.kinds.len());
-        while let Some(all) = port.next().await? {
-            let batch = with_target(&all)?;
-            ranges.skipped += (all.num_rows() - batch.num_rows()) as u64;
-            for (column, (range, &kind)) in ranges.columns.iter_mut().zip(&self.kinds).enumerate() {
-                if kind == Kind::Text {
-                    let values = numbers::read_text(batch.column(column), batch.schema().field(column))?;
-                    range.present += (values.len() - values.null_count()) as u64;
-                }
-                for value in present_values(&batch, column, kind)? {
-                    range.present += 1;
-                    range.include(value);
-                }
-            }
-        }
-        port.report(&ranges).await
-    }
-}
-
-/// Reports each column's sum and sum of squares, as fractions of its range.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct MeasureMoments {
-    kinds: Vec<Kind>,
-    spans: Vec<(Wide, f64)>,
-}
-
-impl Step for MeasureMoments {
-    const NAME: &str = "MeasureMoments";
-
-    fn schema(&self, _: &SchemaRef) -> SchemaRef {
-        findings_schema()
-    }
-
-    async fn run(&self, port: &mut Port) -> Result<()> {
-        let mut sums = Sums::zeros(2 * self.kinds.len());
-        while let Some(batch) = port.next().await? {
-            let batch = with_target(&batch)?;
-            for (column, &(minimum, range)) in self.spans.iter().enumerate().filter(|(_, span)| span.1 > 0.0)
-            {
-                let values = present_values(&batch, column, self.kinds[column])?;
-                sums.add_moments(
-                    2 * column,
-                    &values.map(|value| value.minus(minimum) / range).collect::<Vec<_>>(),
-                );
-            }
-        }
-        port.report(&sums.to_bytes()).await
-    }
 }

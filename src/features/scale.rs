@@ -23,6 +23,33 @@ impl Scale {
         ((value.minus(self.minimum) - self.centre) / self.spread).clamp(-FARTHEST, FARTHEST)
     }
 
+    /// Zero, unless all the values lie to one side of it. Measured from there, none loses a digit to a wild one.
+    fn origin(&self) -> Wide {
+        if self.minimum.0 > 0.0 || self.maximum() < 0.5 * self.minimum.0 {
+            self.minimum
+        } else {
+            Wide::default()
+        }
+    }
+
+    pub(super) fn measure(&self, value: Wide) -> f64 {
+        value.minus(self.origin())
+    }
+
+    /// A measured value in the column's own units.
+    pub(crate) fn restore(&self, measured: f64) -> f64 {
+        self.origin().0 + measured
+    }
+
+    /// The least and the greatest value, measured.
+    pub(crate) fn ends(&self) -> [f64; 2] {
+        [0.0, self.range].map(|above| self.measure(self.minimum) + above)
+    }
+
+    pub(crate) fn standardise_measured(&self, measured: f64) -> f64 {
+        (measured - self.measure(self.minimum) - self.centre) / self.spread
+    }
+
     pub(crate) fn minimum(&self) -> f64 {
         self.minimum.0
     }

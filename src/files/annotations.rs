@@ -66,7 +66,7 @@ pub(crate) enum TimeSort {
 }
 
 impl TimeSort {
-    pub(super) fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Local => "local",
             Self::Zoned => "zoned",

@@ -30,7 +30,7 @@ use super::hive::Partitions;
 use super::output::write_scratch;
 use super::parquet;
 use super::table::{ParquetTable, Parts};
-use crate::storage::{Location, blocking};
+use crate::storage::{LOGGED, Location, blocking};
 use crate::{Error, Result};
 
 /// The kernel sees a store that holds the table and nothing else. With this scheme it sorts the log's files.
@@ -98,7 +98,7 @@ impl Table {
                 last_modified: chrono::DateTime::from_timestamp_millis(modification_time).unwrap_or_default(),
                 size: size.unsigned_abs(),
                 e_tag: None,
-                version: None,
+                version: Some(LOGGED.into()),
             };
             files.push((object, partition_values));
         }

@@ -73,7 +73,8 @@ impl Partitions {
                 hints.role(key, &names)
             };
             let texts: StringArray = by_file.iter().map(|found| found.get(key)?.as_deref()).collect();
-            let spelt = sort_of_times(&texts).filter(|_| role != Role::Text && role != Role::Numeric);
+            let spelt =
+                sort_of_times(&texts).filter(|_| ![Role::Text, Role::Numeric, Role::Target].contains(&role));
             let column = typed(texts, if spelt.is_some() { Role::Used } else { role })
                 .map_err(|error| error.context(format!("the partition {}", quoted(key))))?;
             let mut field = Field::new(key, column.data_type().clone(), true);
@@ -111,7 +112,7 @@ fn typed(texts: StringArray, role: Role) -> Result<ArrayRef> {
     let times = [DataType::Date32, instant(None), instant(Some("UTC"))];
     let candidates = match role {
         Role::Text => Vec::new(),
-        Role::Numeric => numbers.to_vec(),
+        Role::Numeric | Role::Target => numbers.to_vec(),
         Role::Time => times.to_vec(),
         Role::Used | Role::Unused => [numbers, times].concat(),
     };

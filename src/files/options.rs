@@ -180,6 +180,8 @@ pub(crate) struct ColumnHints {
     pub(crate) text: Vec<String>,
     /// Must hold numbers or booleans.
     pub(crate) numeric: Vec<String>,
+    /// Must hold numbers or booleans, unless most of its cells are words.
+    pub(crate) target: Vec<String>,
     /// Must hold dates or timestamps.
     pub(crate) time: Vec<String>,
     /// If known, the only columns that matter. The others stay text rather than fail.
@@ -199,6 +201,8 @@ pub(crate) struct ColumnHints {
 pub(super) enum Role {
     Text,
     Numeric,
+    /// Numeric, unless it names classes.
+    Target,
     Time,
     /// It matters, and its type is to be inferred.
     Used,
@@ -220,6 +224,8 @@ impl ColumnHints {
             Role::Text
         } else if among(&self.numeric) {
             Role::Numeric
+        } else if among(&self.target) {
+            Role::Target
         } else if among(&self.time) {
             Role::Time
         } else if among(&self.unused) || self.used.as_deref().is_some_and(|used| !among(used)) {
@@ -237,7 +243,7 @@ impl ColumnHints {
 
     /// Whether the caller asks for this column by name.
     pub(super) fn asks_for(&self, column: &str) -> bool {
-        [&self.text, &self.numeric, &self.time]
+        [&self.text, &self.numeric, &self.target, &self.time]
             .into_iter()
             .chain(&self.used)
             .any(|names| is_among(column, names, &[]))

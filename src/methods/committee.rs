@@ -1,6 +1,5 @@
 //! The paper's four methods, which train the same experts and differ in the rule that combines them.
 
-use async_trait::async_trait;
 use dgp_math::Rule;
 
 use super::random_experts::{self, Layout, expert_bytes};
@@ -8,6 +7,7 @@ use crate::Result;
 use crate::dataflow::{Flow, Runner};
 use crate::predict::{Scorer, Scoring};
 use crate::train::{Fitter, Method, Run, TrainOptions, Trained};
+use futures::future::BoxFuture;
 
 #[derive(Debug)]
 pub(super) struct Committee {
@@ -23,7 +23,6 @@ pub(super) const GPOE: Committee =
     Committee { rule: Rule::Gpoe, summary: "Random experts, generalised product" };
 pub(super) const POE: Committee = Committee { rule: Rule::Poe, summary: "Random experts, product" };
 
-#[async_trait]
 impl Method for Committee {
     fn name(&self) -> &'static str {
         self.rule.name()
@@ -37,8 +36,8 @@ impl Method for Committee {
         Ok(Some(Layout::of_all_rows(options, rows)?.within_memory(options, runner, expert_bytes)?.experts))
     }
 
-    async fn train(&self, run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
-        Layout::of_all_rows(run.options, run.rows.count)?.train(run, fitter, 0).await
+    fn train<'f>(&'f self, run: &'f Run<'_>, fitter: &'f mut Fitter<'_>) -> BoxFuture<'f, Result<Trained>> {
+        Box::pin(async move { Layout::of_all_rows(run.options, run.rows.count)?.train(run, fitter, 0).await })
     }
 }
 

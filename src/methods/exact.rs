@@ -1,6 +1,5 @@
 //! The full GP: one expert with every row.
 
-use async_trait::async_trait;
 use dgp_math::Rule;
 
 use super::random_experts::{self, Layout, expert_bytes};
@@ -8,11 +7,11 @@ use crate::dataflow::{Flow, Runner};
 use crate::predict::{Scorer, Scoring};
 use crate::train::{Fitter, Method, Run, TrainOptions, Trained};
 use crate::{Error, Result};
+use futures::future::BoxFuture;
 
 #[derive(Debug)]
 pub(super) struct Exact;
 
-#[async_trait]
 impl Method for Exact {
     fn name(&self) -> &'static str {
         "exact"
@@ -37,8 +36,10 @@ impl Method for Exact {
         ))
     }
 
-    async fn train(&self, run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
-        Layout { experts: 1, expert_rows: run.rows.count }.train(run, fitter, 0).await
+    fn train<'f>(&'f self, run: &'f Run<'_>, fitter: &'f mut Fitter<'_>) -> BoxFuture<'f, Result<Trained>> {
+        Box::pin(
+            async move { Layout { experts: 1, expert_rows: run.rows.count }.train(run, fitter, 0).await },
+        )
     }
 }
 

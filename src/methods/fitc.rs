@@ -1,6 +1,5 @@
 //! FITC, a sparse GP whose inducing inputs are a sample of the rows.
 
-use async_trait::async_trait;
 use datafusion::logical_expr::ident;
 use dgp_math::internal::{Inducing, LikelihoodTotals, Sparse, Sums};
 use dgp_math::{Expert, Hyperparameters, Rule};
@@ -12,6 +11,7 @@ use crate::model::{Blob, ExpertFiles};
 use crate::predict::{Attach, Scorer, Scoring, Stages};
 use crate::storage::Location;
 use crate::train::{Fitter, Method, Objective, Run, TrainOptions, Trained, packed, sum_up};
+use futures::future::BoxFuture;
 
 const MOST_INDUCING_INPUTS: u64 = 4096;
 /// The rows are read in chunks of this many.
@@ -30,7 +30,6 @@ fn layout(options: &TrainOptions, rows: u64) -> Result<Layout> {
     Ok(Layout { experts: rows.div_ceil(CHUNK_ROWS), expert_rows: inducing })
 }
 
-#[async_trait]
 impl Method for Fitc {
     fn name(&self) -> &'static str {
         "fitc"
@@ -53,23 +52,26 @@ impl Method for Fitc {
         Ok(Some(layout(options, rows)?.within_memory(options, runner, bytes)?.experts))
     }
 
-    async fn train(&self, run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
-        fitter.progress.phase(10, "packing the experts");
-        let (runner, folder, layout) =
-            (run.runner, run.runner.scratch(), layout(run.options, run.rows.count)?);
-        let sample = run.rows.sample(runner, layout.expert_rows).await?;
-        let inducing = sample.expert(0..sample.len())?;
-        let inducing_file = Blob::write(runner.runtime(), &folder, "inducing.bin", packed(&inducing)).await?;
-        let chunks = Layout { expert_rows: CHUNK_ROWS, ..layout }.pack(run, &folder, 0).await?;
-        let objective = SparseObjective { folder, chunks, inducing, inducing_file };
+    fn train<'f>(&'f self, run: &'f Run<'_>, fitter: &'f mut Fitter<'_>) -> BoxFuture<'f, Result<Trained>> {
+        Box::pin(async move {
+            fitter.progress.phase(10, "packing the experts");
+            let (runner, folder, layout) =
+                (run.runner, run.runner.scratch(), layout(run.options, run.rows.count)?);
+            let sample = run.rows.sample(runner, layout.expert_rows).await?;
+            let inducing = sample.expert(0..sample.len())?;
+            let inducing_file =
+                Blob::write(runner.runtime(), &folder, "inducing.bin", packed(&inducing)).await?;
+            let chunks = Layout { expert_rows: CHUNK_ROWS, ..layout }.pack(run, &folder, 0).await?;
+            let objective = SparseObjective { folder, chunks, inducing, inducing_file };
 
-        let mut trained =
-            layout.fit(run, fitter, &objective, ExpertFiles::none(runner, run.folder).await?).await?;
-        let statistics = objective.statistics(runner, &trained.method.tree, &trained.fit.theta).await?;
-        trained.method.files = run
-            .write_files([(STATISTICS, statistics.to_bytes()), (INDUCING, packed(&objective.inducing))])
-            .await?;
-        Ok(trained)
+            let mut trained =
+                layout.fit(run, fitter, &objective, ExpertFiles::none(runner, run.folder).await?).await?;
+            let statistics = objective.statistics(runner, &trained.method.tree, &trained.fit.theta).await?;
+            trained.method.files = run
+                .write_files([(STATISTICS, statistics.to_bytes()), (INDUCING, packed(&objective.inducing))])
+                .await?;
+            Ok(trained)
+        })
     }
 }
 
@@ -113,25 +115,26 @@ impl SparseObjective {
     }
 }
 
-#[async_trait]
 impl Objective for SparseObjective {
-    async fn evaluate(
-        &self,
-        runner: &Runner,
-        tree: &[usize],
-        theta: &Hyperparameters,
-    ) -> Result<LikelihoodTotals> {
-        let failure = |rows| Ok(LikelihoodTotals { rows, failed: 1.0, ..Default::default() });
-        let Ok(inducing) = Inducing::new(&self.inducing, theta) else { return failure(0.0) };
-        let statistics = self.statistics(runner, tree, theta).await?;
-        let rows = statistics.totals()?[0];
-        let Ok(value) = Sparse::new(inducing, &statistics).map(|model| model.log_likelihood()) else {
-            return failure(rows);
-        };
-        let file =
-            Blob::write(runner.runtime(), &self.folder, "statistics.bin", statistics.to_bytes()).await?;
-        let files = [(STATISTICS, &file), (INDUCING, &self.inducing_file)];
-        let gradient = self.pass(runner, tree, theta, "gp_fitc_gradient", &files).await?.totals()?;
-        Ok(LikelihoodTotals { rows, value, gradient, ..Default::default() })
+    fn evaluate<'f>(
+        &'f self,
+        runner: &'f Runner,
+        tree: &'f [usize],
+        theta: &'f Hyperparameters,
+    ) -> BoxFuture<'f, Result<LikelihoodTotals>> {
+        Box::pin(async move {
+            let failure = |rows| Ok(LikelihoodTotals { rows, failed: 1.0, ..Default::default() });
+            let Ok(inducing) = Inducing::new(&self.inducing, theta) else { return failure(0.0) };
+            let statistics = self.statistics(runner, tree, theta).await?;
+            let rows = statistics.totals()?[0];
+            let Ok(value) = Sparse::new(inducing, &statistics).map(|model| model.log_likelihood()) else {
+                return failure(rows);
+            };
+            let file =
+                Blob::write(runner.runtime(), &self.folder, "statistics.bin", statistics.to_bytes()).await?;
+            let files = [(STATISTICS, &file), (INDUCING, &self.inducing_file)];
+            let gradient = self.pass(runner, tree, theta, "gp_fitc_gradient", &files).await?.totals()?;
+            Ok(LikelihoodTotals { rows, value, gradient, ..Default::default() })
+        })
     }
 }

@@ -1,6 +1,5 @@
 //! The generalised robust BCM, in which every expert also has the rows of the first.
 
-use async_trait::async_trait;
 use datafusion::arrow::array::AsArray;
 use datafusion::logical_expr::ident;
 use dgp_math::{Expert, Rule};
@@ -11,6 +10,7 @@ use crate::dataflow::{Call, Flow, Runner};
 use crate::model::ExpertReader;
 use crate::predict::{Scorer, Scoring, Stages};
 use crate::train::{Fitter, Method, Run, TrainOptions, Trained, packed};
+use futures::future::BoxFuture;
 
 /// The file that holds the first expert.
 const SHARED: &str = "shared";
@@ -18,7 +18,6 @@ const SHARED: &str = "shared";
 #[derive(Debug)]
 pub(super) struct Grbcm;
 
-#[async_trait]
 impl Method for Grbcm {
     fn name(&self) -> &'static str {
         "grbcm"
@@ -33,17 +32,19 @@ impl Method for Grbcm {
         Ok(Some(Layout::of_all_rows(options, rows)?.within_memory(options, runner, with_shared)?.experts))
     }
 
-    async fn train(&self, run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
-        let mut trained = Layout::of_all_rows(run.options, run.rows.count)?.train(run, fitter, 0).await?;
-        let mut reader =
-            ExpertReader::open(run.runner.engine.runtime().clone(), run.folder, &trained.method.experts)
-                .await?;
-        let first = reader.next(&mut (0..1)).await?;
-        let shared =
-            first.and_then(|first| Some(first["expert"].as_binary::<i64>().iter().next()??.to_vec()));
-        trained.method.files =
-            run.write_files([(SHARED, shared.unwrap_or_else(|| packed(&Expert::default())))]).await?;
-        Ok(trained)
+    fn train<'f>(&'f self, run: &'f Run<'_>, fitter: &'f mut Fitter<'_>) -> BoxFuture<'f, Result<Trained>> {
+        Box::pin(async move {
+            let mut trained = Layout::of_all_rows(run.options, run.rows.count)?.train(run, fitter, 0).await?;
+            let mut reader =
+                ExpertReader::open(run.runner.engine.runtime().clone(), run.folder, &trained.method.experts)
+                    .await?;
+            let first = reader.next(&mut (0..1)).await?;
+            let shared =
+                first.and_then(|first| Some(first["expert"].as_binary::<i64>().iter().next()??.to_vec()));
+            trained.method.files =
+                run.write_files([(SHARED, shared.unwrap_or_else(|| packed(&Expert::default())))]).await?;
+            Ok(trained)
+        })
     }
 }
 

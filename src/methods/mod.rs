@@ -36,6 +36,14 @@ pub(crate) fn find(name: &str) -> Result<&'static dyn Method> {
 /// The options, if they suit each other and their method.
 pub(crate) fn check_options(given: GivenOptions) -> Result<TrainOptions> {
     let options = TrainOptions::check(given, &ALL.iter().map(|method| method.name()).collect::<Vec<_>>())?;
-    find(options.method)?.check(&options)?;
+    let method = find(options.method)?;
+    method.check(&options)?;
+    options.task.check_method(method)?;
+    if options.group.is_some() && !method.adapts(&options) {
+        return Err(Error::input(format!(
+            "`{}` holds no rows out, so it cannot take `group` (--group); leave `method` out, or use --exclude",
+            options.method
+        )));
+    }
     Ok(options)
 }

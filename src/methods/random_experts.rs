@@ -10,6 +10,7 @@ use crate::dataflow::{Call, Flow, Runner};
 use crate::model::{ExpertFiles, ExpertWriter, StoredMethod};
 use crate::predict::{Scorer, Stages};
 use crate::storage::Location;
+use crate::train::Prior;
 use crate::train::{Fit, Fitter, Objective, Run, Stage, StoredExperts, TrainOptions, Trained, Tree};
 use crate::{Error, Result};
 
@@ -134,7 +135,7 @@ impl Layout {
             tree: &tree,
             iterations: run.iterations(),
             tolerance: TOLERANCE,
-            with_prior: false,
+            prior: Prior::None,
         };
         let fit = fit_each_kernel(run, fitter, stage).await?;
         let method = StoredMethod {
@@ -145,7 +146,7 @@ impl Layout {
             files: BTreeMap::new(),
             constants: serde_json::Value::Null,
         };
-        Ok(Trained { method, fit, held_out: None })
+        Ok(Trained { method, fit, held_out: None, adapted: None })
     }
 }
 

@@ -1,6 +1,5 @@
 //! The paper's baseline, a subset of the data: one expert with some of the rows.
 
-use async_trait::async_trait;
 use dgp_math::Rule;
 
 use super::random_experts::{self, Layout, expert_bytes, subset_rows};
@@ -8,6 +7,7 @@ use crate::Result;
 use crate::dataflow::{Flow, Runner};
 use crate::predict::{Scorer, Scoring};
 use crate::train::{Fitter, Method, Run, TrainOptions, Trained};
+use futures::future::BoxFuture;
 
 const SUBSET_ROWS: u64 = 2048;
 
@@ -18,7 +18,6 @@ fn layout(options: &TrainOptions, rows: u64) -> Result<Layout> {
     Ok(Layout { experts: 1, expert_rows: subset_rows(options, rows, SUBSET_ROWS)? })
 }
 
-#[async_trait]
 impl Method for SubsetOfData {
     fn name(&self) -> &'static str {
         "sod"
@@ -33,10 +32,12 @@ impl Method for SubsetOfData {
         Ok(None)
     }
 
-    async fn train(&self, run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
-        let layout = layout(run.options, run.rows.count)?;
-        let subset = run.rows.sample(run.runner, layout.expert_rows).await?;
-        layout.train(run, fitter, subset.key(subset.len() - 1)).await
+    fn train<'f>(&'f self, run: &'f Run<'_>, fitter: &'f mut Fitter<'_>) -> BoxFuture<'f, Result<Trained>> {
+        Box::pin(async move {
+            let layout = layout(run.options, run.rows.count)?;
+            let subset = run.rows.sample(run.runner, layout.expert_rows).await?;
+            layout.train(run, fitter, subset.key(subset.len() - 1)).await
+        })
     }
 }
 

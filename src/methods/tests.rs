@@ -68,6 +68,7 @@ async fn scoring_plan(name: &str) -> Arc<dyn ExecutionPlan> {
         combine: None,
         tells_far: false,
         latent: false,
+        further: 0,
         layout: Layout::Ordered,
         sorts_a_thread: 1,
     };

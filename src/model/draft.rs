@@ -3,9 +3,11 @@
 use std::collections::HashSet;
 
 use super::journal::{self, Entry};
-use super::{Blob, Manifest, ModelStore, StoredMethod};
+use super::{Blob, Manifest, Model, ModelStore, StoredMethod};
 use crate::storage::{Lease, Location};
 use crate::{Error, Result};
+
+const MANIFEST: &str = "manifest.json";
 
 pub(crate) struct Draft {
     store: ModelStore,
@@ -28,13 +30,43 @@ impl Draft {
     /// Adds the version with one conditional put, and returns its number. With `must_be_first` it
     /// adds nothing if another writer has made the model meanwhile.
     pub(crate) async fn publish(
-        mut self,
+        self,
         manifest: &Manifest,
         fingerprint: Option<String>,
         promote: bool,
         must_be_first: bool,
     ) -> Result<Option<u64>> {
-        let manifest = match self.complete(manifest).await {
+        let completed = self.complete(manifest).await;
+        self.list(completed, fingerprint, promote, must_be_first).await
+    }
+
+    /// As [`Self::publish`], for a copy of another model's files, which becomes current.
+    pub(crate) async fn publish_copy(self, model: &Model, must_be_first: bool) -> Result<Option<u64>> {
+        let (runtime, source) = (&self.store.runtime, &model.folder);
+        let copy = async {
+            for object in source.list(runtime).await? {
+                let file = source.with_path(object.location);
+                let below = file.path().prefix_match(source.path()).into_iter().flatten();
+                let path = self.folder.path().parts().chain(below).collect();
+                if file.name() != Lease::FILE {
+                    self.folder.with_path(path).write(runtime, file.read(runtime).await?).await?;
+                }
+            }
+            let json = source.join(MANIFEST).read(runtime).await?;
+            self.seal(&model.manifest, json.into()).await
+        };
+        let completed = copy.await;
+        self.list(completed, None, true, must_be_first).await
+    }
+
+    async fn list(
+        mut self,
+        completed: Result<Blob>,
+        fingerprint: Option<String>,
+        promote: bool,
+        must_be_first: bool,
+    ) -> Result<Option<u64>> {
+        let manifest = match completed {
             Ok(manifest) => manifest,
             Err(error) => {
                 self.discard().await;
@@ -72,13 +104,18 @@ impl Draft {
         verdict
     }
 
-    /// Writes the manifest, and makes sure that the lease holds and the version has all its files and no others.
     async fn complete(&self, manifest: &Manifest) -> Result<Blob> {
-        let (runtime, json) = (&self.store.runtime, serde_json::to_vec_pretty(manifest)?);
+        let json = serde_json::to_vec_pretty(manifest)?;
         // JSON has no NaN: one would be written as null, and fail here.
         serde_json::from_slice::<Manifest>(&json)
             .map_err(|_| Error::failed("training gave a value that is not finite; nothing was stored"))?;
-        let written = Blob::write(runtime, &self.folder, "manifest.json", json).await?;
+        self.seal(manifest, json).await
+    }
+
+    /// Writes the manifest, and makes sure that the lease holds and the version has all its files and no others.
+    async fn seal(&self, manifest: &Manifest, json: Vec<u8>) -> Result<Blob> {
+        let runtime = &self.store.runtime;
+        let written = Blob::write(runtime, &self.folder, MANIFEST, json).await?;
         if let Some(lease) = &self.lease {
             lease.renew(runtime).await?;
         }

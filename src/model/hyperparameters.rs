@@ -40,15 +40,15 @@ impl StoredKernel {
     }
 
     pub(crate) fn in_own_units(&self, encoder: &Encoder) -> OwnUnits {
-        let (scales, unit) =
-            (encoder.dimensions().into_iter().zip(&self.length_scales), encoder.target.transform.unit());
+        let (scales, [signal_unit, noise_unit]) =
+            (encoder.dimensions().into_iter().zip(&self.length_scales), encoder.kernel_units());
         OwnUnits {
             kernel: Some(self.name.clone()),
             length_scales: scales
                 .map(|(dimension, scale)| (dimension.name, scale * dimension.unit))
                 .collect(),
-            signal_std: self.signal_std * unit,
-            noise_std: self.noise_std * unit,
+            signal_std: self.signal_std * signal_unit,
+            noise_std: self.noise_std * noise_unit,
         }
     }
 }
@@ -74,10 +74,12 @@ impl OwnUnits {
     /// Refuses a name that is no input, and a numeric feature that has no length scale.
     pub(crate) fn check_names(&self, profile: &Profile) -> Result<()> {
         let dimensions = profile.encoder.dimensions();
-        let inputs =
-            dimensions.iter().flat_map(|dimension| [dimension.name.as_str(), &dimension.feature.name]);
+        let features = profile.encoder.features.iter().map(|feature| feature.name.as_str());
+        let inputs = dimensions.iter().map(|dimension| dimension.name.as_str()).chain(features);
         let known: Vec<&str> = inputs.chain(profile.left_out.iter().map(|(name, _)| name.as_str())).collect();
-        if let Some(name) = self.length_scales.keys().find(|name| !known.contains(&name.as_str())) {
+        let is_stray =
+            |name: &&String| !known.contains(&name.as_str()) && !profile.encoder.could_adapt_to(name);
+        if let Some(name) = self.length_scales.keys().find(is_stray) {
             return Err(Error::input(format!(
                 "there is a length scale for `{name}`, which is no feature{}",
                 suggestion(name, known)
@@ -100,11 +102,19 @@ impl OwnUnits {
     /// A category without a length scale of its own takes its column's; any other input takes 1.
     pub(crate) fn standardise(&self, kernel: Kernel, profile: &Profile) -> Result<Hyperparameters> {
         let scales = profile.encoder.dimensions().into_iter().map(|dimension| {
-            let of_column = self.length_scales.get(&dimension.feature.name).filter(|_| dimension.is_value);
+            let of_column = dimension
+                .feature
+                .filter(|_| dimension.is_value)
+                .and_then(|feature| self.length_scales.get(&feature.name));
             self.length_scales.get(&dimension.name).or(of_column).map_or(1.0, |scale| scale / dimension.unit)
         });
-        let unit = profile.encoder.target.transform.unit();
-        Hyperparameters::new(kernel, scales.collect(), self.signal_std / unit, self.noise_std / unit)
-            .map_err(|error| Error::input(error.to_string()))
+        let [signal_unit, noise_unit] = profile.encoder.kernel_units();
+        Hyperparameters::new(
+            kernel,
+            scales.collect(),
+            self.signal_std / signal_unit,
+            self.noise_std / noise_unit,
+        )
+        .map_err(|error| Error::input(error.to_string()))
     }
 }

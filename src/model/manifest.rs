@@ -3,8 +3,8 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::{Metrics, Specification, format_1};
-use crate::files::SourceFile;
+use super::{Choice, Metrics, Specification, format_1};
+use crate::files::{SourceFile, counted};
 use crate::storage::Location;
 use crate::{Error, Result};
 
@@ -43,17 +43,46 @@ pub(crate) struct Manifest {
     pub(crate) options: serde_json::Value,
     pub(crate) inputs: Vec<SourceFile>,
     pub(crate) rows: u64,
-    /// Rows without a finite target.
+    /// Rows without a finite target, or with a wild one.
     pub(crate) skipped_rows: u64,
     /// Columns that are no features, each with the reason.
     pub(crate) left_out: Vec<(String, String)>,
     pub(crate) specification: Specification,
+    /// None for a plain model.
+    #[serde(default)]
+    pub(crate) choice: Option<Choice>,
     pub(crate) metrics: Option<Metrics>,
     pub(crate) converged: bool,
     pub(crate) history: Vec<Evaluation>,
 }
 
 impl Manifest {
+    /// What was trained, for the log.
+    pub(crate) fn in_words(&self) -> String {
+        let Specification { method, kernel, series, .. } = &self.specification;
+        let mut words = match series {
+            Some(series) => series.in_words(),
+            None => vec![
+                method.name.clone(),
+                format!("{} kernel", kernel.name),
+                counted(method.experts.count as u64, "expert"),
+            ],
+        };
+        let observation = &self.specification.encoder.observation;
+        match observation.classes() {
+            Some(classes) => words.insert(0, format!("{} classes", classes.labels.len())),
+            None if observation.family().is_some() => words.insert(0, "counts".into()),
+            None => {}
+        }
+        words.extend(self.choice.iter().flat_map(|choice| choice.in_words()).map(String::from));
+        let scores = series.as_ref().and_then(|series| series.backtests.first());
+        let scores = scores.and_then(|all| all.mase.zip(all.last_season_mase));
+        let judged = scores.map(|(ours, theirs)| {
+            format!("; MASE in backtests is {ours:.3}, and the last season's {theirs:.3}")
+        });
+        words.join(", ") + &judged.unwrap_or_default()
+    }
+
     /// Reads a manifest of any format up to this release's.
     pub(super) fn parse(file: &Location, json: &[u8]) -> Result<Self> {
         let read = || {

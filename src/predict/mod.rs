@@ -1,7 +1,11 @@
 //! Scoring: the relations that SQL sees, and the dataflow behind them.
 
 mod attach;
+mod caveats;
+mod evaluation;
 mod findings;
+mod forecast;
+mod linked;
 mod meet;
 mod node;
 mod options;
@@ -11,12 +15,14 @@ mod rejoin;
 mod relations;
 mod route;
 mod scorer;
+mod series;
 mod spool;
 mod stages;
 mod tally;
 
 pub(crate) use attach::Attach;
 pub(crate) use findings::GatherFindings;
+pub(crate) use forecast::{FORECAST, FORECAST_OPTIONS, ForecastSeries, forecast};
 pub(crate) use meet::{Flatten, MeetExperts};
 pub(crate) use node::{ScoringRoom, is_spread, scoring_config, with_scoring};
 pub(crate) use options::ScoreOptions;
@@ -26,6 +32,7 @@ pub(crate) use route::{RouteRows, Routes};
 #[cfg(test)]
 pub(crate) use scorer::points_schema;
 pub(crate) use scorer::{Layout, Scorer, Scoring};
+pub(crate) use series::{RouteToSeries, ScoreSeries};
 pub(crate) use spool::SpoolRows;
 pub(crate) use stages::Stages;
 pub(crate) use tally::{CheckTallies, miscounted};

@@ -9,7 +9,6 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Weak};
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
@@ -31,12 +30,13 @@ use serde::{Deserialize, Serialize};
 
 use super::outputs::{Output, Wanted};
 use super::reading::{Reading, Shelf};
-use super::{GatherFindings, Layout, RejoinRows, Scorer, Scoring, SpoolRows};
+use super::{GatherFindings, Layout, RejoinRows, Scorer, Scoring, SpoolRows, series};
 use crate::dataflow::{Flow, Port, Runner, Step, StepExec, StoredSchema};
 use crate::engine::Scratch;
 use crate::features::Convention;
 use crate::model::{Model, Specification};
 use crate::{Error, Result};
+use futures::future::BoxFuture;
 
 /// For no more rows than this, files and shuffles would take longer than the scoring.
 const FEW_ROWS: usize = 16;
@@ -94,7 +94,8 @@ pub(crate) fn is_spread(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
 #[derive(Debug)]
 pub(super) struct Request {
     pub(super) model: Model,
-    pub(super) scoring: &'static dyn Scoring,
+    /// None for a model of series.
+    pub(super) scoring: Option<&'static dyn Scoring>,
     pub(super) combine: Option<Rule>,
     pub(super) wanted: Wanted,
 }
@@ -103,7 +104,7 @@ pub(super) struct Request {
 #[derive(Debug)]
 pub(super) struct Score {
     request: Arc<Request>,
-    /// The features, then the target if it is wanted.
+    /// The features, any keys of series or exposure, then the target if it is wanted.
     columns: Vec<Expr>,
     input: LogicalPlan,
     schema: DFSchemaRef,
@@ -112,10 +113,7 @@ pub(super) struct Score {
 impl Score {
     pub(super) fn new(request: Arc<Request>, columns: Vec<Expr>, input: LogicalPlan) -> PlanResult<Self> {
         let own = input.schema().iter().map(|(table, field)| (table.cloned(), Arc::clone(field)));
-        let added = request
-            .wanted
-            .fields(request.model.specification().likelihood)
-            .map(|field| (None, Arc::new(field)));
+        let added = request.wanted.fields(request.model.specification()).map(|field| (None, Arc::new(field)));
         let schema =
             DFSchema::new_with_metadata(own.chain(added).collect(), input.schema().metadata().clone())?;
         Ok(Self { request, columns, input, schema: Arc::new(schema) })
@@ -202,29 +200,62 @@ impl UserDefinedLogicalNodeCore for Score {
 #[derive(Debug)]
 struct Planner;
 
-#[async_trait]
+type Planned<'a, T> = BoxFuture<'a, PlanResult<T>>;
+
+// These two are spelt out because `async_trait` is slow to compile where a future holds a logical plan.
 impl QueryPlanner for Planner {
-    async fn create_physical_plan(
-        &self,
-        plan: &LogicalPlan,
-        session: &dyn Session,
-    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
-        DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self)])
-            .create_physical_plan(plan, session)
-            .await
+    fn create_physical_plan<'a, 'b, 'c, 'f>(
+        &'a self,
+        plan: &'b LogicalPlan,
+        session: &'c dyn Session,
+    ) -> Planned<'f, Arc<dyn ExecutionPlan>>
+    where
+        'a: 'f,
+        'b: 'f,
+        'c: 'f,
+    {
+        Self::plan_query(plan, session)
     }
 }
 
-#[async_trait]
 impl ExtensionPlanner for Planner {
-    async fn plan_extension(
-        &self,
-        _: &dyn PhysicalPlanner,
+    fn plan_extension<'a, 'b, 'c, 'd, 'e, 'g, 'h, 'i, 'f>(
+        &'a self,
+        _: &'b dyn PhysicalPlanner,
+        node: &'c dyn UserDefinedLogicalNode,
+        logical_inputs: &'d [&'e LogicalPlan],
+        inputs: &'g [Arc<dyn ExecutionPlan>],
+        session: &'h dyn Session,
+        _: &'i PhysicalPlanningContext,
+    ) -> Planned<'f, Option<Arc<dyn ExecutionPlan>>>
+    where
+        'a: 'f,
+        'b: 'f,
+        'c: 'f,
+        'd: 'f,
+        'e: 'f,
+        'g: 'f,
+        'h: 'f,
+        'i: 'f,
+    {
+        Box::pin(std::future::ready(Self::plan_score(node, logical_inputs, inputs, session)))
+    }
+}
+
+impl Planner {
+    fn plan_query<'a>(
+        plan: &'a LogicalPlan,
+        session: &'a dyn Session,
+    ) -> Planned<'a, Arc<dyn ExecutionPlan>> {
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self)]);
+        Box::pin(async move { planner.create_physical_plan(plan, session).await })
+    }
+
+    fn plan_score(
         node: &dyn UserDefinedLogicalNode,
         logical_inputs: &[&LogicalPlan],
         inputs: &[Arc<dyn ExecutionPlan>],
         session: &dyn Session,
-        _: &PhysicalPlanningContext,
     ) -> PlanResult<Option<Arc<dyn ExecutionPlan>>> {
         let (Some(score), Some(room)) =
             (node.as_any().downcast_ref::<Score>(), session.config().get_extension::<ScoringRoom>())
@@ -239,9 +270,11 @@ impl ExtensionPlanner for Planner {
         let mut specification = model.specification().clone();
         let encoder = &mut specification.encoder;
         let mut features = score.columns.iter().map(position).collect::<PlanResult<Vec<_>>>()?;
-        let target = features.split_off(encoder.features.len()).pop();
+        let mut keys = features.split_off(encoder.features.len());
+        let target = keys.pop_if(|_| wanted.outputs.contains(&Output::Actual));
         let fields = || features.iter().map(|&column| logical_inputs[0].schema().field(column));
         encoder.features.iter_mut().zip(fields()).for_each(|(feature, field)| feature.adapt_to(field));
+        let exposure = keys.pop_if(|_| encoder.observation.exposure.is_some());
         let conventions = fields().map(|field| Convention::of(field)).collect();
         let is_few = !room.is_cluster && logical_inputs[0].max_rows().is_some_and(|rows| rows <= FEW_ROWS);
         let shelf = match room.scratch.upgrade() {
@@ -256,7 +289,10 @@ impl ExtensionPlanner for Planner {
             specification,
             features,
             conventions,
+            keys,
+            exposure,
             target,
+            trained_rows: model.manifest.rows,
             model: model.reference(),
             wanted: wanted.clone(),
         };
@@ -284,7 +320,7 @@ struct Unexpanded {
 impl Unexpanded {
     fn stages(&self, request: &Request, input: &Arc<dyn ExecutionPlan>, partitions: usize) -> Result<Flow> {
         let (reading, spools) = (&self.reading, input.output_partitioning().partition_count());
-        let Specification { kernel, method, .. } = &reading.specification;
+        let Specification { kernel, method, link, .. } = &reading.specification;
         let gather = (spools > 1).then(|| GatherFindings { reading: reading.clone(), spools });
         let layout = match (&gather, &reading.shelf) {
             (Some(gather), _) => Layout::Spread(gather),
@@ -298,13 +334,18 @@ impl Unexpanded {
             combine: request.combine,
             tells_far: request.wanted.outputs.contains(&Output::Uncertain),
             latent: request.wanted.latent,
+            further: link.as_ref().map_or(0, |link| link.global_parts.parts.len().saturating_sub(1)),
             layout,
             sorts_a_thread: self.sorts_a_thread,
         };
         let spool = SpoolRows { reading: reading.clone(), is_spread: gather.is_some() };
         let tasks = if spool.is_spread { partitions } else { 1 };
         let rejoin = RejoinRows { reading: reading.clone(), input: StoredSchema(input.schema()), tasks };
-        request.scoring.score(&scorer, Flow::new(Arc::clone(input), partitions).step(spool)?)?.step(rejoin)
+        let points = Flow::new(Arc::clone(input), partitions).step(spool)?;
+        match request.scoring {
+            Some(scoring) => scoring.score(&scorer, points)?.step(rejoin),
+            None => series::score(&scorer, reading, points)?.step(rejoin),
+        }
     }
 }
 

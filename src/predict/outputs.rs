@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, BooleanArray, Float64Array};
+use datafusion::arrow::array::{ArrayRef, BooleanArray, Float64Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::logical_expr::{Expr, ident};
-use dgp_math::internal::Combined;
 use serde::{Deserialize, Serialize};
 
 use crate::features::finite_values;
-use crate::model::{Likelihood, Readout, Specification};
+use crate::model::{Belief, Readout, Specification};
 use crate::{Error, Result};
 
 /// Without held-out rows to compare with, a row is uncertain if this much of the prior variance is left.
@@ -19,27 +18,44 @@ const FAMILIAR_BELOW: f64 = 0.9;
 pub(super) enum Output {
     /// The likelihood's columns.
     Prediction,
-    /// The target as a number.
+    /// The target as a number, or the number of its class, which is −1 for an unknown one.
     Actual,
+    /// For classes and counts, the columns of [`Output::JUDGED`].
+    Judged,
+    /// One less the lowest level whose interval holds the target.
+    PValue,
     /// Whether the experts know less about the row than about nearly all that were held out.
     Uncertain,
     /// Whether training saw nothing like one of the row's values.
     OutOfRange,
+    /// A series' trend, seasons and inputs.
+    Components,
 }
 
 /// Some of the input's rows, with the experts' predictions.
 pub(super) struct ScoredRows<'a> {
     pub(super) specification: &'a Specification,
     pub(super) readout: &'a Readout<'a>,
-    pub(super) predictions: &'a [Combined],
+    /// Empty for a model of series, which has `stated` its outputs itself.
+    pub(super) predictions: &'a [Belief],
+    pub(super) stated: RecordBatch,
     pub(super) features: Vec<ArrayRef>,
     pub(super) target: Option<&'a ArrayRef>,
 }
 
 impl Output {
+    /// The target's negative log probability. Then for a count its deviance, and for a class whether it is the
+    /// likeliest, the Brier score, its p-value and all the probabilities, packed.
+    const JUDGED: [&[&str]; 2] =
+        [&["_loss", "_deviance"], &["_loss", "_right", "_brier", "_p_value", "_packed"]];
+
+    pub(super) fn judged(suffix: &str) -> Expr {
+        ident(Self::Judged.name(suffix))
+    }
+
     /// A name that no table has.
     fn name(self, suffix: &str) -> String {
-        format!("__dgp_{self:?}{suffix}").to_lowercase()
+        format!("__dgp_{self:?}").to_lowercase() + suffix
     }
 
     pub(super) fn column(self) -> Expr {
@@ -51,30 +67,79 @@ impl Output {
         ident(Self::Prediction.name(suffix))
     }
 
-    pub(super) fn fields(self, likelihood: Likelihood) -> Vec<Field> {
+    pub(super) fn component(name: &str) -> Expr {
+        ident(Self::Components.name(name))
+    }
+
+    pub(super) fn fields(self, specification: &Specification) -> Vec<Field> {
+        let components =
+            specification.series.iter().flat_map(|series| series.components()).map(|(name, _)| name);
         let (suffixes, kind) = match self {
-            Self::Prediction => (likelihood.suffixes(), DataType::Float64),
-            Self::Actual => (&[""][..], DataType::Float64),
-            Self::Uncertain | Self::OutOfRange => (&[""][..], DataType::Boolean),
+            Self::Prediction => (specification.suffixes(), DataType::Float64),
+            Self::Judged => {
+                let is_class = specification.encoder.observation.classes().is_some();
+                (
+                    Self::JUDGED[usize::from(is_class)].iter().map(ToString::to_string).collect(),
+                    DataType::Float64,
+                )
+            }
+            Self::Components => (components.collect(), DataType::Float64),
+            Self::Actual | Self::PValue => (vec![String::new()], DataType::Float64),
+            Self::Uncertain | Self::OutOfRange => (vec![String::new()], DataType::Boolean),
         };
-        suffixes.iter().map(|suffix| Field::new(self.name(suffix), kind.clone(), true)).collect()
+        let kind_of = |suffix: &str| match (self, suffix, specification.listed_classes()) {
+            (Self::Prediction, "", Some(classes)) => classes.data_type(),
+            (Self::Judged, "_packed", _) => DataType::Binary,
+            _ => kind.clone(),
+        };
+        suffixes.iter().map(|suffix| Field::new(self.name(suffix), kind_of(suffix), true)).collect()
+    }
+
+    /// Whether it is read from the row, and needs no prediction.
+    pub(super) fn is_of_row(self) -> bool {
+        matches!(self, Self::Actual | Self::OutOfRange)
     }
 
     /// One array for each of its fields.
     pub(super) fn values(self, rows: &ScoredRows) -> Result<Vec<ArrayRef>> {
-        let Specification { encoder, likelihood, calibration, .. } = rows.specification;
+        let Specification { encoder, calibration, series, .. } = rows.specification;
+        let stated = || {
+            self.fields(rows.specification)
+                .iter()
+                .map(|field| Arc::clone(&rows.stated[field.name()]))
+                .collect()
+        };
+        let actual = || {
+            let target = rows.target.ok_or_else(|| Error::failed("scoring was not given the target"))?;
+            finite_values(target, &encoder.target.name)
+        };
         Ok(match self {
-            Self::Prediction => likelihood.predict(rows.predictions, rows.readout),
-            Self::Actual => {
-                let target = rows.target.ok_or_else(|| Error::failed("scoring was not given the target"))?;
-                vec![Arc::new(Float64Array::from(finite_values(target, &encoder.target.name)?))]
+            Self::Components | Self::Judged => stated(),
+            _ if series.is_some() && !self.is_of_row() => stated(),
+            Self::Prediction => rows.readout.columns(rows.predictions),
+            Self::Actual => vec![Arc::new(Float64Array::from(actual()?))],
+            Self::PValue => {
+                let p_value =
+                    |(actual, belief): (Option<f64>, _)| Some(rows.readout.p_value(belief, actual?));
+                vec![Arc::new(
+                    actual()?.into_iter().zip(rows.predictions).map(p_value).collect::<Float64Array>(),
+                )]
             }
             Self::Uncertain => {
-                let limit = calibration.as_ref().map_or(FAMILIAR_BELOW, |measured| measured.familiar_below);
-                let uncertain = rows.predictions.iter().map(|row| Some(row.unexplained > limit));
-                vec![Arc::new(uncertain.collect::<BooleanArray>())]
+                let is_uncertain = |row: &Belief| match calibration {
+                    Some(measured) => measured.is_uncertain(row),
+                    None => row.prediction.unexplained > FAMILIAR_BELOW,
+                };
+                vec![Arc::new(
+                    rows.predictions.iter().map(|row| Some(is_uncertain(row))).collect::<BooleanArray>(),
+                )]
             }
-            Self::OutOfRange => vec![Arc::new(encoder.out_of_range(&rows.features, rows.predictions.len())?)],
+            // A forecast's times are meant to be new.
+            Self::OutOfRange => vec![Arc::new(encoder.out_of_range(
+                &rows.features,
+                rows.stated.num_rows(),
+                usize::from(series.is_some()),
+            )?)],
         })
     }
 }
@@ -87,10 +152,12 @@ pub(super) struct Wanted {
     pub(super) latent: bool,
     /// Whether a table that differs from training is an error.
     pub(super) strict: bool,
+    /// Whether the predictions are summed into metrics.
+    pub(super) is_evaluation: bool,
 }
 
 impl Wanted {
-    pub(super) fn fields(&self, likelihood: Likelihood) -> impl Iterator<Item = Field> {
-        self.outputs.iter().flat_map(move |output| output.fields(likelihood))
+    pub(super) fn fields(&self, specification: &Specification) -> impl Iterator<Item = Field> {
+        self.outputs.iter().flat_map(|output| output.fields(specification))
     }
 }

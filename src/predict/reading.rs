@@ -54,7 +54,12 @@ pub(super) struct Reading {
     pub(super) features: Vec<usize>,
     /// Of each of those columns.
     pub(super) conventions: Vec<Convention>,
+    /// Of the columns that name a series.
+    pub(super) keys: Vec<usize>,
+    pub(super) exposure: Option<usize>,
     pub(super) target: Option<usize>,
+    /// How many rows the model was trained on.
+    pub(super) trained_rows: u64,
     /// The model's name and version.
     pub(super) model: String,
     pub(super) wanted: Wanted,
@@ -64,7 +69,7 @@ impl Reading {
     /// The input's columns, then those that are wanted.
     pub(super) fn schema(&self, input: &SchemaRef) -> SchemaRef {
         let mut schema = SchemaBuilder::from(input.as_ref());
-        schema.extend(self.wanted.fields(self.specification.likelihood));
+        schema.extend(self.wanted.fields(&self.specification));
         Arc::new(schema.finish())
     }
 

@@ -6,7 +6,10 @@ use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{Int64Type, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-use super::outputs::ScoredRows;
+use super::caveats::Caveats;
+use super::findings::DistantRows;
+use super::linked::LinkedRows;
+use super::outputs::{Output, ScoredRows};
 use super::reading::{Reading, SEGMENT_ROWS, SPOOL_ROWS, Shelf};
 use super::scorer::predictions;
 use super::tally::miscounted;
@@ -61,10 +64,10 @@ impl Step for RejoinRows {
     async fn run(&self, port: &mut Port) -> Result<()> {
         let Reading { shelf, specification, wanted, target, .. } = &self.reading;
         let readout = specification.readout(wanted.level, wanted.latent);
-        let (mut open, mut seen) = (None::<Segment>, BTreeSet::new());
+        let (mut open, mut seen, mut distant) = (None::<Segment>, BTreeSet::new(), DistantRows::default());
+        let mut caveats = Caveats::default();
         while let Some(batch) = port.next().await? {
-            let (ids, predictions) =
-                (batch["row_id"].as_primitive::<Int64Type>().values(), predictions(&batch));
+            let ids = batch["row_id"].as_primitive::<Int64Type>().values();
             let mut done = 0;
             while done < ids.len() {
                 let number = ids[done] / SEGMENT_ROWS;
@@ -76,16 +79,32 @@ impl Step for RejoinRows {
                 }
                 let rows =
                     open.get_or_insert_with(|| Segment::new(number)).take(port, shelf, &ids[done..]).await?;
+                let features = self.reading.feature_columns(&rows);
+                let (stated, mut beliefs) = (batch.slice(done, rows.num_rows()), Vec::new());
+                let mut linked = None;
+                match (&specification.series, &specification.link) {
+                    (Some(_), _) => caveats.add(&self.reading, &rows, &stated)?,
+                    (_, Some(link)) => {
+                        let found = linked.insert(LinkedRows::new(&self.reading, link, &rows, &stated)?);
+                        distant.add_flags(found.are_uncertain());
+                    }
+                    _ => beliefs = specification.beliefs(&features, &predictions(&stated))?,
+                }
+                distant.add(&self.reading, &beliefs);
                 let scored = ScoredRows {
                     specification,
                     readout: &readout,
-                    predictions: &predictions[done..][..rows.num_rows()],
-                    features: self.reading.feature_columns(&rows),
+                    predictions: &beliefs,
+                    stated,
+                    features,
                     target: target.map(|column| rows.column(column)),
                 };
                 let mut columns = rows.columns().to_vec();
                 for output in &wanted.outputs {
-                    columns.extend(output.values(&scored)?);
+                    columns.extend(match &linked {
+                        Some(linked) if *output != Output::OutOfRange => linked.values(*output)?,
+                        _ => output.values(&scored)?,
+                    });
                 }
                 done += rows.num_rows();
                 port.emit(columns).await?;
@@ -94,6 +113,8 @@ impl Step for RejoinRows {
         if let Some(last) = open {
             last.close(port, shelf).await?;
         }
+        distant.report(&self.reading);
+        caveats.report(&self.reading);
         self.check_none_missed(port, &seen).await
     }
 }

@@ -2,13 +2,11 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchemaRef;
-use datafusion::functions::core::expr_fn::nullif;
-use datafusion::functions::math::expr_fn::{abs, sqrt};
-use datafusion::functions_aggregate::expr_fn::{avg, count, max, min, var_pop};
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, LogicalPlanBuilder, cast, ident, lit, when};
+use datafusion::functions_aggregate::expr_fn::count;
+use datafusion::logical_expr::{Expr, Extension, LogicalPlan, LogicalPlanBuilder};
 
+use super::evaluation::{Comparison, fraction};
 use super::node::{Request, Score};
 use super::outputs::{Output, Wanted};
 use super::{ScoreOptions, Scoring};
@@ -32,7 +30,7 @@ pub(crate) struct Relation {
 pub(crate) const RELATIONS: &[Relation] = &[
     Relation {
         name: "predict",
-        options: &["level", "combine", "latent", "prefix", "strict"],
+        options: &["level", "combine", "latent", "prefix", "strict", "components"],
         level: 0.95,
         outputs: &[Output::Prediction],
         finish: predict,
@@ -46,7 +44,7 @@ pub(crate) const RELATIONS: &[Relation] = &[
     },
     Relation {
         name: "anomalies",
-        options: &["level", "combine", "prefix", "strict"],
+        options: &["level", "combine", "prefix", "strict", "p_value"],
         level: 0.99,
         outputs: &[Output::Prediction, Output::Actual],
         finish: anomalies,
@@ -62,35 +60,30 @@ pub(crate) const RELATIONS: &[Relation] = &[
 ];
 
 fn predict(scored: Scored) -> Result<LogicalPlanBuilder> {
-    let columns = scored.input_and_prediction();
+    let mut columns = scored.input_and_prediction();
+    if let Some(series) = scored.specification.series.as_ref().filter(|_| scored.options.components) {
+        let components = series.components();
+        let names =
+            scored.free_names(|mark| components.iter().map(|(name, _)| format!("{name}{mark}")).collect());
+        columns
+            .extend(components.iter().zip(names).map(|((own, _), name)| Output::component(own).alias(name)));
+    }
     Ok(scored.rows.project(columns)?)
 }
 
 fn anomalies(scored: Scored) -> Result<LogicalPlanBuilder> {
-    let names = scored.free_names(|mark| vec![format!("z_score{mark}"), format!("is_anomaly{mark}")]);
-    let values = [error() / Output::predicted("_std"), !is_covered()];
+    let names = scored.free_names(|mark| {
+        let stems = ["z_score", "is_anomaly"].into_iter().chain(scored.options.p_value.then_some("p_value"));
+        stems.map(|stem| format!("{stem}{mark}")).collect()
+    });
+    let values = [scored.comparison.z_score(), !scored.comparison.is_covered(), Output::PValue.column()];
     let added = values.into_iter().zip(names).map(|(value, name)| value.alias(name));
     let columns: Vec<_> = scored.input_and_prediction().into_iter().chain(added).collect();
     Ok(scored.rows.project(columns)?)
 }
 
 fn evaluate(scored: Scored) -> Result<LogicalPlanBuilder> {
-    let actual = || Output::Actual.column();
-    let sums = [
-        count(actual()).alias("rows"),
-        avg(error() * error()).alias("squared_error"),
-        avg(abs(error())).alias("mae"),
-        var_pop(actual()).alias("variance"),
-        max(actual()).alias("largest"),
-        min(actual()).alias("smallest"),
-        avg(scored.specification.likelihood.log_loss(actual(), Output::predicted)).alias("nlpd"),
-        fraction(is_covered()).alias("coverage"),
-    ];
-    let r2 = lit(1.0) - ident("squared_error") / nullif(ident("variance"), lit(0.0));
-    let r2 = when(ident("largest").gt(ident("smallest")), r2).end()?.alias("r2");
-    let rmse = sqrt(ident("squared_error")).alias("rmse");
-    let columns = [ident("rows"), rmse, ident("mae"), r2, ident("nlpd"), ident("coverage")];
-    Ok(scored.rows.aggregate(Vec::<Expr>::new(), sums)?.project(columns)?)
+    scored.comparison.metrics(scored.rows)
 }
 
 fn drift(scored: Scored) -> Result<LogicalPlanBuilder> {
@@ -104,18 +97,6 @@ fn drift(scored: Scored) -> Result<LogicalPlanBuilder> {
     Ok(scored.rows.aggregate(Vec::<Expr>::new(), columns)?)
 }
 
-fn error() -> Expr {
-    Output::Actual.column() - Output::predicted("")
-}
-
-fn is_covered() -> Expr {
-    Output::Actual.column().between(Output::predicted("_lower"), Output::predicted("_upper"))
-}
-
-fn fraction(condition: Expr) -> Expr {
-    avg(cast(condition, DataType::Float64))
-}
-
 /// The names of a prediction's columns, unless the input has them.
 pub(crate) fn prediction_columns(
     specification: &Specification,
@@ -124,7 +105,7 @@ pub(crate) fn prediction_columns(
 ) -> Vec<String> {
     let stem =
         prefix.map_or_else(|| format!("predicted_{}", specification.encoder.target.name), String::from);
-    specification.likelihood.suffixes().iter().map(|suffix| format!("{stem}{mark}{suffix}")).collect()
+    specification.suffixes().iter().map(|suffix| format!("{stem}{mark}{suffix}")).collect()
 }
 
 /// The input's rows, each with the relation's outputs.
@@ -133,15 +114,16 @@ struct Scored<'a> {
     input: DFSchemaRef,
     specification: &'a Specification,
     options: &'a ScoreOptions,
+    comparison: Comparison<'a>,
 }
 
 impl Scored<'_> {
     fn input_and_prediction(&self) -> Vec<Expr> {
         let names = self
             .free_names(|mark| prediction_columns(self.specification, self.options.prefix.as_deref(), mark));
-        let added = self.specification.likelihood.suffixes().iter().zip(names);
+        let added = self.specification.suffixes().into_iter().zip(names);
         let own = self.input.columns().into_iter().map(Expr::Column);
-        own.chain(added.map(|(suffix, name)| Output::predicted(suffix).alias(name))).collect()
+        own.chain(added.map(|(suffix, name)| Output::predicted(&suffix).alias(name))).collect()
     }
 
     /// The names with no mark, or else with the first of `_2`, `_3`, … that frees all of them.
@@ -163,24 +145,42 @@ impl Relation {
         self.outputs.contains(&Output::Actual)
     }
 
-    /// `scoring` is that of the model's method.
+    /// `scoring` is that of the model's method, unless it is a model of series.
     pub(crate) fn plan(
         &self,
         model: &Model,
-        scoring: &'static dyn Scoring,
+        scoring: Option<&'static dyn Scoring>,
         input: LogicalPlan,
         options: &ScoreOptions,
     ) -> Result<LogicalPlan> {
         let (specification, schema) = (model.specification(), Arc::clone(input.schema()));
-        if options.combine.is_some() && !scoring.takes_combine() {
+        if options.combine.is_some() && !scoring.is_some_and(Scoring::takes_combine) {
             return Err(Error::input(format!(
                 "combine applies to the paper's experts, but `{}` is a {} model",
                 model.name, specification.method.name
             )));
         }
+        if options.components && specification.series.is_none() {
+            return Err(Error::input(format!(
+                "components are those of a series, but `{}` was trained without `time`",
+                model.name
+            )));
+        }
+        if options.latent && specification.listed_classes().is_some() {
+            return Err(Error::input(format!(
+                "latent is for error bars, but `{}` gives the probabilities of classes; leave it out",
+                model.name
+            )));
+        }
         let encoder = &specification.encoder;
+        let exposure =
+            encoder.observation.exposure.as_ref().filter(|_| self.outputs.contains(&Output::Prediction));
+        let keys =
+            specification.series.iter().flat_map(|series| &series.keys).map(|key| (&key.name, "a key"));
         let features = encoder.features.iter().map(|feature| (&feature.name, "a feature"));
         let columns = features
+            .chain(keys)
+            .chain(exposure.map(|name| (name, "the exposure")))
             .chain(self.reads_target().then_some((&encoder.target.name, "the target")))
             .map(|(name, role)| {
                 let index =
@@ -189,15 +189,31 @@ impl Relation {
             });
         let columns = columns.collect::<Result<Vec<_>>>()?;
 
+        let level = options.level.unwrap_or(self.level);
         let wanted = Wanted {
-            outputs: self.outputs.to_vec(),
-            level: options.level.unwrap_or(self.level),
+            outputs: self
+                .outputs
+                .iter()
+                .copied()
+                .chain((self.reads_target() && specification.link.is_some()).then_some(Output::Judged))
+                .chain(options.p_value.then_some(Output::PValue))
+                .chain(options.components.then_some(Output::Components))
+                .collect(),
+            level,
             latent: options.latent,
             strict: options.strict == Some(true) && self.options.contains(&"strict"),
+            is_evaluation: self.name == "evaluate",
         };
         let request = Request { model: model.clone(), scoring, combine: options.combine, wanted };
         let node = Arc::new(Score::new(Arc::new(request), columns, input)?);
         let rows = LogicalPlanBuilder::from(LogicalPlan::Extension(Extension { node }));
-        Ok((self.finish)(Scored { rows, input: schema, specification, options })?.build()?)
+        Ok((self.finish)(Scored {
+            rows,
+            input: schema,
+            specification,
+            options,
+            comparison: Comparison { specification, level },
+        })?
+        .build()?)
     }
 }

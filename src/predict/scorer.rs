@@ -6,7 +6,7 @@ use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Float64Type, SchemaRef};
 use datafusion::logical_expr::{Expr, ident, lit};
 use dgp_math::Rule;
-use dgp_math::internal::Combined;
+use dgp_math::internal::{Blend, Combined};
 
 use super::GatherFindings;
 use crate::Result;
@@ -45,16 +45,21 @@ pub(crate) struct Scorer<'a> {
     /// Whether the variance must return to the prior's, in order to tell what is far from the data.
     pub(crate) tells_far: bool,
     pub(crate) latent: bool,
+    /// How many latent functions the experts have after the first, as for more than two classes.
+    pub(crate) further: usize,
     pub(crate) layout: Layout<'a>,
     pub(crate) sorts_a_thread: usize,
 }
 
 impl Scorer<'_> {
-    /// Turns `(row_id, sums)` into `(row_id, prediction)`.
+    /// Turns `(row_id, sums)` into `(row_id, prediction)`, with the `totals` if there are further latent functions.
     pub(crate) fn combine(&self, sums: Flow, rule: Rule) -> Result<Flow> {
         let prediction =
             gp_scalar("gp_combine", vec![ident("sums"), self.packed_kernel()?, lit(rule.name())]);
-        sums.select(&[("row_id", ident("row_id")), ("prediction", prediction)])
+        let totals = (self.further > 0).then(|| ("totals", gp_scalar("gp_totals", vec![ident("sums")])));
+        sums.select(&Vec::from_iter(
+            [("row_id", ident("row_id")), ("prediction", prediction)].into_iter().chain(totals),
+        ))
     }
 
     /// The argument `kernel` of the `gp_` functions.
@@ -79,5 +84,16 @@ pub(crate) fn predictions(scored: &RecordBatch) -> Vec<Combined> {
             noise_variance: noise_variance[row],
             unexplained: unexplained[row],
         })
+        .collect()
+}
+
+/// For each of those rows, the means of the latent functions after the first, if there are any.
+pub(crate) fn further_means(scored: &RecordBatch, kernel: &StoredKernel) -> Vec<Vec<f64>> {
+    let lists = scored
+        .column_by_name("totals")
+        .into_iter()
+        .flat_map(|totals| totals.as_list::<i32>().iter().flatten());
+    lists
+        .map(|totals| Blend::further_means(kernel.signal_std, totals.as_primitive::<Float64Type>().values()))
         .collect()
 }

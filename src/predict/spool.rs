@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::findings::{FINDINGS_ID, Findings};
 use super::reading::{Reading, SEGMENT_ROWS, SPOOL_ROWS, Shelf};
 use super::scorer::points_schema;
+use super::series;
 use crate::Result;
 use crate::dataflow::{BatchWriter, Port, Step};
 
@@ -83,7 +84,10 @@ impl Step for SpoolRows {
                 let rows = rest.slice(0, count);
                 rest = rest.slice(count, rest.num_rows() - count);
 
-                let points = reading.specification.encoder.points(&reading.feature_columns(&rows), count)?;
+                let points = match reading.specification.series {
+                    Some(_) => series::points(reading, &rows)?,
+                    None => reading.specification.encoder.points(&reading.feature_columns(&rows), count)?,
+                };
                 findings.add(reading, &rows)?;
                 self.set_aside(port, &mut open, next_id, rows).await?;
                 let ids = Int64Array::from_iter_values(next_id..next_id + count as i64);

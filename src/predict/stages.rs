@@ -94,7 +94,7 @@ impl<'a> Stages<'a> {
 }
 
 /// Spreads the points over the partitions, to be routed.
-fn deal_runs(points: Flow, layout: Layout) -> Result<Flow> {
+pub(super) fn deal_runs(points: Flow, layout: Layout) -> Result<Flow> {
     let run = ident("row_id") / lit(RUN_ROWS);
     let dealt = points
         .select(&[("row_id", ident("row_id")), ("point", ident("point")), ("run", run)])?
@@ -105,20 +105,25 @@ fn deal_runs(points: Flow, layout: Layout) -> Result<Flow> {
     }
 }
 
-/// The root of the tree. Spread out, it leaves each segment's rows in the task that will rejoin them.
+/// Gives each partition whole rows, in the order of their ids. Spread out, it leaves each segment's rows in the task
+/// that will rejoin them.
+pub(super) fn by_row(rows: Flow, layout: Layout) -> Result<Flow> {
+    let Layout::Spread(_) = layout else { return rows.shuffle(&["row_id"])?.sort(&["row_id"]) };
+    let schema = rows.schema();
+    let mut columns: Vec<_> =
+        schema.fields().iter().map(|field| (field.name().as_str(), ident(field.name()))).collect();
+    columns.push((Placement::KEY, Placement::new(rows.partitions())?.key_of(turn_of_segment())));
+    rows.select(&columns)?.shuffle(&[Placement::KEY])?.sort(&["row_id"])
+}
+
+/// The root of the tree.
 fn sum_by_row(terms: Flow, layout: Layout) -> Result<Flow> {
-    let (terms, keys): (_, &[_]) = match layout {
-        Layout::Few | Layout::Ordered => (terms.shuffle(&["row_id"])?, &["row_id"]),
-        Layout::Spread(_) => {
-            let mut columns = ["row_id", "sums", "tally"].map(|name| (name, ident(name))).to_vec();
-            columns.push((Placement::KEY, Placement::new(terms.partitions())?.key_of(turn_of_segment())));
-            // Without the shuffle's key among the groups', Ballista would shuffle again.
-            (terms.select(&columns)?.shuffle(&[Placement::KEY])?, &["row_id", Placement::KEY])
-        }
-    };
+    // Without the shuffle's key among the groups', Ballista would shuffle again.
+    let keys: &[_] =
+        if matches!(layout, Layout::Spread(_)) { &["row_id", Placement::KEY] } else { &["row_id"] };
     let calls = [
         Call::gp("sums", "gp_sum", vec![ident("sums")]),
         Call::new("tally", sum_udaf(), vec![ident("tally")]),
     ];
-    terms.sort(&["row_id"])?.group_sorted(keys, &calls)
+    by_row(terms, layout)?.group_sorted(keys, &calls)
 }

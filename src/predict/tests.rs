@@ -32,9 +32,18 @@ async fn rejoined(lost: Range<i64>) -> Result<usize, String> {
         specification,
         features: vec![0],
         conventions: vec![Convention::Plain],
+        keys: Vec::new(),
+        exposure: None,
         target: None,
+        trained_rows: 1,
         model: model.reference(),
-        wanted: Wanted { outputs: Vec::new(), level: 0.9, latent: false, strict: false },
+        wanted: Wanted {
+            outputs: Vec::new(),
+            level: 0.9,
+            latent: false,
+            strict: false,
+            is_evaluation: false,
+        },
     };
     let rows =
         RecordBatch::try_from_iter([("x", Arc::new(Float64Array::from_value(0.5, ROWS as usize)) as _)])

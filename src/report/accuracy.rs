@@ -13,10 +13,11 @@ use serde::Deserialize;
 
 use super::subject::{Subject, row_of};
 use super::words::files_in_brief;
-use crate::features::{Encoding, find_column, finite_values};
+use crate::features::{Encoding, Feature, Task, find_column, finite_values};
 use crate::files::SourceFile;
-use crate::model::Interval;
 use crate::{Error, Result, Session};
+use dgp_math::internal::normal_cdf;
+use dgp_tabular::{ClassScores, ClassTally, Counts, poisson_deviance};
 
 const SAMPLE_ROWS: usize = 2000;
 /// A name that no table has.
@@ -33,12 +34,30 @@ pub(super) struct Scores {
     pub(super) r2: Option<f64>,
     pub(super) nlpd: Option<f64>,
     pub(super) coverage: Option<f64>,
+    pub(super) accuracy: Option<f64>,
+    pub(super) log_loss: Option<f64>,
+    pub(super) roc_auc: Option<f64>,
+    pub(super) brier_score: Option<f64>,
+    pub(super) poisson_deviance: Option<f64>,
+}
+
+impl From<&ClassScores> for Scores {
+    fn from(&ClassScores { accuracy, log_loss, roc_auc, brier_score, .. }: &ClassScores) -> Self {
+        Self {
+            accuracy: Some(accuracy),
+            log_loss: Some(log_loss),
+            roc_auc,
+            brier_score: Some(brier_score),
+            ..Self::default()
+        }
+    }
 }
 
 pub(super) struct Accuracy {
     pub(super) rows: u64,
     pub(super) model: Scores,
     pub(super) baseline: Scores,
+    pub(super) classes: Option<ClassScores>,
     /// Absent where the figures are those stored in training.
     pub(super) trial: Option<Trial>,
 }
@@ -63,9 +82,7 @@ pub(super) struct Scored {
 
 impl Accuracy {
     pub(super) async fn stored(session: &Session, subject: &Subject) -> Result<Option<Self>> {
-        let Some(rows) = subject.model.manifest.metrics.as_ref().map(|metrics| metrics.rows) else {
-            return Ok(None);
-        };
+        let Some(metrics) = &subject.model.manifest.metrics else { return Ok(None) };
         let model: Scores =
             row_of(session, "SELECT * FROM evaluate($model)", &[("model", &subject.model.reference())])
                 .await?;
@@ -77,7 +94,14 @@ impl Accuracy {
             nlpd: Some(surprise(spread, spread)),
             ..Default::default()
         });
-        Ok(Some(Self { rows, model, baseline: baseline.unwrap_or_default(), trial: None }))
+        let baseline = match (&metrics.classes, metrics.poisson_deviances) {
+            (Some(scores), _) => (&scores.of_constant(&subject.observation().means)).into(),
+            (_, Some([_, overall])) => {
+                Scores { poisson_deviance: Some(overall), nlpd: metrics.baseline_loss, ..Scores::default() }
+            }
+            _ => baseline.unwrap_or_default(),
+        };
+        Ok(Some(Self { rows: metrics.rows, model, baseline, classes: metrics.classes.clone(), trial: None }))
     }
 
     pub(super) async fn measure(
@@ -87,7 +111,7 @@ impl Accuracy {
         files: &[SourceFile],
     ) -> Result<Self> {
         // Unlike `predict`, it asks for the target and reads it as `evaluate` does.
-        let sql = "SELECT * FROM anomalies($model, $data, prefix => $prefix)";
+        let sql = "SELECT * FROM anomalies($model, $data, prefix => $prefix, p_value => true)";
         let model = subject.model.reference();
         let mut rows =
             session.stream(sql, &[("model", &model), ("data", data), ("prefix", PREDICTED)]).await?;
@@ -112,39 +136,39 @@ fn surprise(error: f64, std: f64) -> f64 {
 }
 
 /// Sums over one predictor's errors.
+#[derive(Default)]
 struct Errors {
     squares: f64,
     sizes: f64,
     surprises: f64,
-    /// The interval at each of [`LEVELS`], and the rows within it.
-    covered: [(Interval, u64); LEVELS.len()],
+    deviances: f64,
+    /// The rows within the interval at each of [`LEVELS`].
+    covered: [u64; LEVELS.len()],
 }
 
 impl Errors {
-    fn new(interval: impl Fn(f64) -> Interval) -> Self {
-        Self { squares: 0.0, sizes: 0.0, surprises: 0.0, covered: LEVELS.map(|level| (interval(level), 0)) }
-    }
-
     /// True if the usual interval covers the row.
-    fn add(&mut self, actual: f64, mean: f64, std: f64) -> bool {
-        self.squares += (actual - mean).powi(2);
-        self.sizes += (actual - mean).abs();
-        self.surprises += surprise(actual - mean, std);
-        let mut is_covered = false;
-        for ((interval, rows), level) in self.covered.iter_mut().zip(LEVELS) {
-            let within = (mean + interval.lower * std..=mean + interval.upper * std).contains(&actual);
-            *rows += u64::from(within);
-            is_covered |= within && level == USUAL_LEVEL;
+    fn add(&mut self, [actual, mean, std, p_value]: [f64; 4], is_count: bool) -> bool {
+        let error = actual - mean;
+        self.squares += error.powi(2);
+        self.sizes += error.abs();
+        if is_count {
+            self.surprises -= Counts::with_std(mean, std).log_density(actual);
+            self.deviances += poisson_deviance(actual, mean.max(1e-100));
+        } else {
+            self.surprises += surprise(error, std);
         }
-        is_covered
+        let covers = |level: f64| p_value >= 1.0 - level;
+        self.covered.iter_mut().zip(LEVELS).for_each(|(rows, level)| *rows += u64::from(covers(level)));
+        covers(USUAL_LEVEL)
     }
 
     fn coverage(&self, rows: f64) -> impl Iterator<Item = (f64, f64)> {
-        LEVELS.into_iter().zip(self.covered.map(|(_, within)| within as f64 / rows))
+        LEVELS.into_iter().zip(self.covered.map(|within| within as f64 / rows))
     }
 
     /// `variation` is the sum of the targets' squared distances from their mean.
-    fn scores(&self, rows: f64, variation: f64) -> Scores {
+    fn scores(&self, rows: f64, variation: f64, is_count: bool) -> Scores {
         Scores {
             rmse: Some((self.squares / rows).sqrt()),
             mae: Some(self.sizes / rows),
@@ -154,6 +178,8 @@ impl Errors {
                 .coverage(rows)
                 .find(|(level, _)| *level == USUAL_LEVEL)
                 .map(|(_, fraction)| fraction),
+            poisson_deviance: is_count.then(|| self.deviances / rows),
+            ..Scores::default()
         }
     }
 }
@@ -167,6 +193,8 @@ struct Tally<'a> {
     variation: f64,
     model: Errors,
     baseline: Errors,
+    /// In their place, for classes.
+    classes: Option<ClassTally>,
     /// A reservoir: every row so far is equally likely to be in it.
     sample: Vec<Scored>,
     chance: StdRng,
@@ -174,50 +202,79 @@ struct Tally<'a> {
 
 impl<'a> Tally<'a> {
     fn new(subject: &'a Subject) -> Self {
-        let interval = |level| match &subject.model.specification().calibration {
-            Some(measured) => measured.interval(level),
-            None => Interval::normal(level),
-        };
         Self {
             subject,
             rows: 0,
             rows_without_target: 0,
             mean: 0.0,
             variation: 0.0,
-            model: Errors::new(interval),
-            baseline: Errors::new(Interval::normal),
+            model: Errors::default(),
+            baseline: Errors::default(),
+            classes: subject
+                .observation()
+                .classes()
+                .map(|classes| ClassTally::new(classes.labels.len(), USUAL_LEVEL)),
             sample: Vec::new(),
             chance: StdRng::seed_from_u64(0),
         }
     }
 
     fn add(&mut self, batch: &RecordBatch) -> Result<()> {
-        let [means, stds] =
-            ["", "_std"].map(|suffix| batch[&format!("{PREDICTED}{suffix}")].as_primitive::<Float64Type>());
+        let (subject, observation) = (self.subject, self.subject.observation());
+        let predicted = |suffix: &str| batch[&format!("{PREDICTED}{suffix}")].as_primitive::<Float64Type>();
+        let p_values = batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>();
         let input = batch.project(&Vec::from_iter(0..batch.schema_ref().index_of(PREDICTED)?))?;
-        let read = |name: &str| {
-            finite_values(input.column(find_column(input.schema_ref(), name, "a column of the model")?), name)
+        let column = |name: &str| {
+            Ok::<_, Error>(input.column(find_column(input.schema_ref(), name, "a column of the model")?))
         };
         let mut numbers = Vec::new();
-        for feature in self.subject.encodings() {
-            numbers.push(match &feature.encoding {
-                Encoding::Number(_) => Some(read(&feature.name)?),
-                _ => None,
-            });
+        for Feature { name, encoding, .. } in subject.encodings() {
+            numbers.push(
+                matches!(encoding, Encoding::Number(_))
+                    .then(|| finite_values(column(name)?, name))
+                    .transpose()?,
+            );
         }
-        let target = self.subject.target();
-        for (row, actual) in read(&target.name)?.into_iter().enumerate() {
+        let (target, is_count) = (subject.target(), observation.task() == Task::Count);
+        let exposures = observation
+            .exposures(observation.exposure.as_deref().map(column).transpose()?, batch.num_rows())?;
+        let specification = subject.model.specification();
+        let stated = Vec::from_iter(
+            specification
+                .suffixes()
+                .iter()
+                .skip(if specification.listed_classes().is_some() { 2 } else { 0 })
+                .map(|suffix| predicted(suffix)),
+        );
+        for (row, actual) in observation.targets(column(&target.name)?, &target.name)?.into_iter().enumerate()
+        {
             let Some(actual) = actual else {
                 self.rows_without_target += 1;
                 continue;
             };
             self.rows += 1;
-            let step = actual - self.mean;
-            self.mean += step / self.rows as f64;
-            self.variation += step * (actual - self.mean);
-            self.baseline.add(actual, target.seen().mean(), target.seen().spread());
-            let predicted = means.value(row);
-            let is_covered = self.model.add(actual, predicted, stds.value(row));
+            let (predicted, mut is_covered) = (stated[0].value(row), true);
+            if let Some(tally) = &mut self.classes {
+                let probabilities = match specification.listed_classes() {
+                    Some(_) => stated.iter().map(|column| column.value(row)).collect(),
+                    None => vec![1.0 - predicted, predicted],
+                };
+                tally.add(&probabilities, (actual >= 0.0).then_some(actual as usize));
+            } else {
+                let step = actual - self.mean;
+                self.mean += step / self.rows as f64;
+                self.variation += step * (actual - self.mean);
+                let (usual, spread) = (
+                    if is_count { observation.means[0] * exposures[row] } else { target.seen().mean() },
+                    target.seen().spread(),
+                );
+                self.baseline.add(
+                    [actual, usual, spread, 2.0 * normal_cdf(-(actual - usual).abs() / spread)],
+                    is_count,
+                );
+                is_covered =
+                    self.model.add([actual, predicted, stated[1].value(row), p_values.value(row)], is_count);
+            }
             self.consider(|| {
                 let numbers = numbers.iter().map(|values| values.as_ref()?[row]).collect();
                 Scored { actual, predicted, is_covered, numbers }
@@ -236,10 +293,17 @@ impl<'a> Tally<'a> {
 
     fn finish(self, name: String, has_training_files: bool) -> Accuracy {
         let (rows, scale) = (self.rows as f64, &self.subject.target().seen());
-        let mut baseline = self.baseline.scores(rows, self.variation);
-        if scale.minimum() == scale.maximum() {
-            // A target that never varied gives the baseline no error bar.
+        let is_count = self.subject.observation().task() == Task::Count;
+        let [mut model, mut baseline] =
+            [&self.model, &self.baseline].map(|errors| errors.scores(rows, self.variation, is_count));
+        if scale.minimum() == scale.maximum() || is_count {
+            // A target that never varied gives the baseline no error bar, and nor does an overall rate.
             (baseline.nlpd, baseline.coverage) = (None, None);
+        }
+        let classes = self.classes.map(ClassTally::finish);
+        if let Some(scores) = &classes {
+            (model, baseline) =
+                (scores.into(), (&scores.of_constant(&self.subject.observation().means)).into());
         }
         let trial = Trial {
             name,
@@ -248,11 +312,6 @@ impl<'a> Tally<'a> {
             coverage: self.model.coverage(rows).collect(),
             sample: self.sample,
         };
-        Accuracy {
-            rows: self.rows,
-            model: self.model.scores(rows, self.variation),
-            baseline,
-            trial: Some(trial),
-        }
+        Accuracy { rows: self.rows, model, baseline, classes, trial: Some(trial) }
     }
 }

@@ -63,9 +63,9 @@ impl Axis {
     }
 
     /// For seconds since 1970.
-    pub(super) fn dates(values: impl IntoIterator<Item = f64>) -> Self {
+    pub(super) fn dates(values: impl IntoIterator<Item = f64>, most_ticks: f64) -> Self {
         let (low, high) = around(values);
-        let least = (high - low) / 4.0;
+        let least = (high - low) / most_ticks;
         let steps = [
             (&[1.0, 2.0, 5.0, 10.0, 15.0, 30.0][..], 1.0, "%H:%M:%S"),
             (&[1.0, 2.0, 5.0, 10.0, 15.0, 30.0, 60.0, 120.0, 180.0, 360.0], 60.0, "%H:%M"),
@@ -165,7 +165,7 @@ mod tests {
     #[test]
     fn ticks_are_round_and_distinct_for_any_range() {
         assert_eq!(labels(Axis::numbers([0.0, 480_000.0])), ["0", "100k", "200k", "300k", "400k"]);
-        assert_eq!(labels(Axis::dates([1.5e9, 1.7e9])), ["2018", "2020", "2022", "2024"]);
+        assert_eq!(labels(Axis::dates([1.5e9, 1.7e9], 4.0)), ["2018", "2020", "2022", "2024"]);
         for ends in [[0.0, 0.0], [7.0, 7.0], [1e18, 1e18 + 256.0], [1e-200, 3e-200], [f64::MIN, f64::MAX]] {
             let labels = labels(Axis::numbers(ends));
             assert!(labels.len() >= 2 && labels.windows(2).all(|pair| pair[0] != pair[1]), "{labels:?}");

@@ -12,13 +12,15 @@ const ZOOM: u32 = 4;
 pub(super) const BLUE: RGBColor = RGBColor(0x1f, 0x63, 0xb5);
 pub(super) const ORANGE: RGBColor = RGBColor(0xd9, 0x6b, 0x0b);
 const GREY: RGBColor = RGBColor(0x8a, 0x94, 0xa3);
-const INK: RGBColor = RGBColor(0x55, 0x60, 0x70);
+pub(super) const INK: RGBColor = RGBColor(0x55, 0x60, 0x70);
 const GRID: RGBColor = RGBColor(0xe8, 0xeb, 0xf0);
 
 pub(super) type Point = (f64, f64);
 
 pub(super) enum Mark {
     Line(Vec<Point>, RGBColor),
+    /// A thin line through many points.
+    Trace(Vec<Point>),
     /// A thin line to compare with.
     Guide(Point, Point),
     /// A shaded polygon.
@@ -78,6 +80,9 @@ impl Chart {
             match mark {
                 Mark::Line(points, colour) => {
                     chart.draw_series([PathElement::new(points, colour.stroke_width(2 * ZOOM))])?
+                }
+                Mark::Trace(points) => {
+                    chart.draw_series([PathElement::new(points, INK.stroke_width(ZOOM))])?
                 }
                 Mark::Guide(from, to) => {
                     chart.draw_series([PathElement::new(vec![from, to], GREY.stroke_width(ZOOM))])?

@@ -137,7 +137,11 @@ pub(super) async fn measure(
         });
         column(feature, values)
     });
-    let (fields, columns): (Vec<_>, Vec<_>) = columns.collect::<Result<_>>()?;
+    let (mut fields, mut columns): (Vec<_>, Vec<_>) = columns.collect::<Result<_>>()?;
+    if let Some(exposure) = &subject.observation().exposure {
+        fields.push(Field::new(exposure, DataType::Float64, true));
+        columns.push(Arc::new(Float64Array::from_value(1.0, columns[0].len())));
+    }
     let grid = RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?;
     let mut estimates = estimate(session, subject, grid).await?.into_iter();
     let effect = |&moved: &usize| Effect {
@@ -179,14 +183,23 @@ fn column<'a>(feature: &Feature, values: impl Iterator<Item = &'a Value>) -> Res
 async fn estimate(session: &Session, subject: &Subject, grid: RecordBatch) -> Result<Vec<Estimate>> {
     let own = grid.num_columns();
     session.register_table("report_grid", vec![grid])?;
-    let sql = "SELECT * FROM predict($model, report_grid, latent => true)";
+    let suffixes = subject.model.specification().suffixes();
+    // The probability of a listed class has no band.
+    let listed = subject
+        .shown_class()
+        .and_then(|class| suffixes.iter().position(|suffix| *suffix == format!("_probability_{class}")));
+    let sql = match listed {
+        Some(_) => "SELECT * FROM predict($model, report_grid)",
+        None => "SELECT * FROM predict($model, report_grid, latent => true)",
+    };
     let rows = session.stream(sql, &[("model", &subject.model.reference())]).await;
     // The plan holds the table from here on.
     session.context.deregister_table("report_grid")?;
     let rows = rows?;
     let scored = concat_batches(&rows.schema(), &rows.try_collect::<Vec<_>>().await?)?;
-    let [mean, lower, upper] =
-        [0, 2, 3].map(|added| scored.column(own + added).as_primitive::<Float64Type>());
+    let [mean, lower, upper] = listed
+        .map_or([0, 2, 3], |at| [at; 3])
+        .map(|added| scored.column(own + added).as_primitive::<Float64Type>());
     let estimate = |row| Estimate { mean: mean.value(row), lower: lower.value(row), upper: upper.value(row) };
     Ok((0..scored.num_rows()).map(estimate).collect())
 }

@@ -1,6 +1,6 @@
 //! One self-contained HTML page about one version of a model.
 //!
-//! `subject`, `accuracy`, `effects` and `versions` ask SQL for the numbers; `page` puts them in words
+//! `subject`, `accuracy`, `effects`, `series` and `versions` get the numbers; `page` puts them in words
 //! and charts.
 
 mod accuracy;
@@ -9,6 +9,7 @@ mod chart;
 mod destination;
 mod effects;
 mod page;
+mod series;
 mod subject;
 mod versions;
 mod words;
@@ -28,6 +29,7 @@ struct Report {
     /// Absent where no data was given and the method held no rows out.
     accuracy: Option<Accuracy>,
     effects: Vec<Effect>,
+    series: Vec<series::Drawn>,
     versions: Versions,
 }
 
@@ -46,14 +48,19 @@ pub(crate) async fn write(session: &Session, model: &str, data: Option<&str>, ou
     // Opened before the scoring, so that a place that cannot be written is an early error.
     let mut pending = destination.open(runtime)?;
 
+    let series = subject.model.specification().series.as_ref();
     let accuracy = match data {
         Some(data) => Some(Accuracy::measure(session, &subject, data, &files).await?),
+        None if series.is_some() => None,
         None => Accuracy::stored(session, &subject).await?,
     };
     let trial = accuracy.as_ref().and_then(|accuracy| accuracy.trial.as_ref());
-    let effects = effects::measure(session, &subject, trial).await?;
+    let (effects, series) = match series {
+        Some(series) => (Vec::new(), series::read(session, &subject.model, series).await?),
+        None => (effects::measure(session, &subject, trial).await?, Vec::new()),
+    };
     let versions = Versions::read(session, &subject, data.zip(accuracy.as_ref())).await?;
-    let report = Report { subject, accuracy, effects, versions };
+    let report = Report { subject, accuracy, effects, series, versions };
 
     pending.append(page::render(&report)?.into_string().into_bytes()).await?;
     pending.sync().await?;

@@ -1,11 +1,12 @@
 //! The version that the report is about, and what it records of its training.
 
 use datafusion::arrow::json::ArrayWriter;
+use dgp_tabular::Verdict;
 use futures::TryStreamExt;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::features::{Feature, Target};
+use crate::features::{Feature, Observation, Target};
 use crate::model::{Model, ModelStore, Selector};
 use crate::{Error, Result, Session};
 
@@ -99,6 +100,16 @@ impl Subject {
 
     pub(super) fn target(&self) -> &Target {
         &self.model.specification().encoder.target
+    }
+
+    pub(super) fn observation(&self) -> &Observation {
+        &self.model.specification().encoder.observation
+    }
+
+    /// The class whose probability the effects show: the second of two, or else the commonest.
+    pub(super) fn shown_class(&self) -> Option<&str> {
+        let (labels, shares) = (&self.observation().classes()?.labels, &self.observation().means);
+        Some(&labels[if labels.len() == 2 { 1 } else { Verdict::likeliest(shares) }])
     }
 
     /// The features' encodings, in the model's own order.

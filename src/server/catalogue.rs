@@ -7,10 +7,8 @@
 use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::catalog::TableProvider;
-use datafusion::common::{ResolvedTableReference, plan_err};
+use datafusion::common::ResolvedTableReference;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::logical_expr::TableType;
 use datafusion::physical_plan::{EmptyRecordBatchStream, ExecutionPlan, execute_stream};
@@ -26,14 +24,14 @@ use datafusion_pg_catalog::pg_catalog::PG_CATALOG_TABLES;
 use datafusion_pg_catalog::pg_catalog::context::EmptyContextProvider;
 use datafusion_pg_catalog::setup_pg_catalog;
 use datafusion_pg_catalog::sql::PostgresCompatibilityParser;
-use pgwire::api::Type;
 
 use super::dialect::{adapt_query, function_name, text_argument};
 use super::failure::{Answer, Failure};
+use super::parameters;
 use super::rows::sent_as;
 use super::settings::Settings;
 use crate::Session;
-use crate::sql::{add_table, is_word};
+use crate::sql::{Outline, add_table, is_word};
 
 /// The tables of what dgp does not have.
 const ABSENT: [&str; 10] = [
@@ -48,9 +46,6 @@ const ABSENT: [&str; 10] = [
     "pg_statistic_ext",
     "pg_trigger",
 ];
-/// Every built-in type has an oid below this.
-const FIRST_USER_OID: u32 = 16384;
-
 /// Whether this is a query that names the catalogue or reads one of its tables.
 pub(super) fn is_asked(tokens: &[TokenWithSpan]) -> bool {
     let names_it = |pair: &[TokenWithSpan]| {
@@ -61,7 +56,9 @@ pub(super) fn is_asked(tokens: &[TokenWithSpan]) -> bool {
     };
     let is_query = tokens[0].token == Token::LParen
         || ["SELECT", "WITH"].iter().any(|word| is_word(&tokens[0].token, word));
-    is_query && tokens.windows(2).any(names_it)
+    is_query
+        && (tokens.windows(2).any(names_it)
+            || tokens.iter().any(|token| is_word(&token.token, "current_schemas")))
 }
 
 pub(super) fn parse(tokens: Vec<TokenWithSpan>) -> Answer<Box<Query>> {
@@ -117,6 +114,7 @@ impl Catalogue {
                 self.context.insert(context).clone()
             }
         };
+        session.take_kept_tables().await?;
         for name in self.listed.drain(..) {
             context.deregister_table(name)?;
         }
@@ -132,7 +130,11 @@ impl Catalogue {
                 )
             });
             let kind = if session.is_view(&name) { TableType::View } else { TableType::Base };
-            let outline = Outline { columns: Arc::new(Schema::new(fields.collect::<Vec<_>>())), kind };
+            let outline = Outline {
+                columns: Arc::new(Schema::new(fields.collect::<Vec<_>>())),
+                kind,
+                refusal: "a query that names pg_catalog cannot read your tables too; ask for each on its own",
+            };
             add_table(&context, name.clone(), Arc::new(outline))?;
             self.listed.push(name);
         }
@@ -189,12 +191,22 @@ fn known_value(expression: &Expr) -> Option<Value> {
             name if name.starts_with("pg_") && name.ends_with("_is_visible") => Some(Value::Boolean(true)),
             "obj_description" | "col_description" | "shobj_description" => Some(Value::Null),
             "to_regtype" => {
-                let name = text_argument(call)?;
-                let found = (1..FIRST_USER_OID).filter_map(Type::from_oid).find(|kind| kind.name() == name);
-                Some(found.map_or(Value::Null, |kind| oid(kind.oid())))
+                Some(parameters::named(&text_argument(call)?).map_or(Value::Null, |kind| oid(kind.oid())))
             }
             _ => None,
         },
+        // A type's functions are listed by name, and every type that dgp sends has them.
+        Expr::BinaryOp { .. }
+            if ["typreceive <> 0", "typsend <> 0"].contains(&expression.to_string().as_str()) =>
+        {
+            Some(Value::Boolean(true))
+        }
+        // No type is composite.
+        Expr::Subquery(query)
+            if query.to_string().starts_with("SELECT c.relkind = 'c' FROM pg_catalog.pg_class") =>
+        {
+            Some(Value::Boolean(false))
+        }
         // These say what kind of thing a comment is on, in joins where no subquery may stand.
         Expr::Cast { expr: name, data_type: ast::DataType::Regclass, .. } => {
             match name.to_string().as_str() {
@@ -209,14 +221,13 @@ fn known_value(expression: &Expr) -> Option<Value> {
 
 /// Whether each row of the result would need a row of an absent table.
 fn lists_absent(body: &SetExpr) -> bool {
+    let is_among = |relation: &TableFactor, tables: &[&str]| {
+        matches!(relation, TableFactor::Table { name, .. }
+            if name.0.last().and_then(|part| part.as_ident()).is_some_and(|name| tables.contains(&name.value.as_str())))
+    };
     let is_absent = |relation: &TableFactor| match relation {
-        TableFactor::Table { name, .. } => name
-            .0
-            .last()
-            .and_then(|part| part.as_ident())
-            .is_some_and(|name| ABSENT.contains(&name.value.as_str())),
         TableFactor::Derived { subquery, .. } => lists_absent(&subquery.body),
-        _ => false,
+        other => is_among(other, &ABSENT),
     };
     match body {
         SetExpr::Query(query) => lists_absent(&query.body),
@@ -227,7 +238,10 @@ fn lists_absent(body: &SetExpr) -> bool {
                 let inner = from.joins.iter().filter(|join| {
                     matches!(join.join_operator, JoinOperator::Join(_) | JoinOperator::Inner(_))
                 });
-                is_absent(&from.relation) || inner.map(|join| &join.relation).any(is_absent)
+                // PostgreSQL's functions are not dgp's, though a type may be joined to its own.
+                is_among(&from.relation, &["pg_proc"])
+                    || is_absent(&from.relation)
+                    || inner.map(|join| &join.relation).any(is_absent)
             })
         }
         _ => false,
@@ -258,32 +272,4 @@ fn column_name(item: &SelectItem, position: usize) -> String {
         _ => None,
     };
     name.map_or_else(|| format!("column{}", position + 1), |name| name.value.clone())
-}
-
-/// One of the session's tables, without its rows.
-#[derive(Debug)]
-struct Outline {
-    columns: SchemaRef,
-    kind: TableType,
-}
-
-#[async_trait]
-impl TableProvider for Outline {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.columns)
-    }
-
-    fn table_type(&self) -> TableType {
-        self.kind
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn datafusion::catalog::Session,
-        _: Option<&Vec<usize>>,
-        _: &[datafusion::logical_expr::Expr],
-        _: Option<usize>,
-    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        plan_err!("a query that names pg_catalog cannot read your tables too; ask for each on its own")
-    }
 }

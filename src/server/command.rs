@@ -3,7 +3,9 @@
 use datafusion::sql::sqlparser::ast::Query;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
+use super::copy::Transfer;
 use super::failure::{Answer, Failure};
+use super::words::Words;
 use super::{catalogue, dialect, settings};
 use crate::sql::{Script, Statement, is_word};
 
@@ -11,15 +13,18 @@ pub(super) enum Command {
     Empty,
     Control(Control),
     Catalogue(Box<Query>),
+    Transfer(Box<Transfer>),
     Sql(Box<Statement>),
 }
 
 /// PostgreSQL's statements about the connection. A missing name stands for `ALL`.
 pub(super) enum Control {
-    Begin,
+    Begin {
+        read_only: Option<bool>,
+    },
     Commit,
     Rollback,
-    /// `SAVEPOINT`, `RELEASE` or `SET TRANSACTION`, by its tag.
+    /// Such as `SAVEPOINT` or `UNLISTEN`, by its tag.
     Ignored(&'static str),
     RollbackToSavepoint,
     /// A missing value stands for `DEFAULT`.
@@ -49,11 +54,14 @@ impl Command {
         script.into_tokens().into_iter().map(Self::parse).collect()
     }
 
-    fn parse(mut tokens: Vec<TokenWithSpan>) -> Answer<Self> {
-        if let Some(control) = (Words { all: &tokens, rest: &tokens }).control()? {
+    pub(super) fn parse(mut tokens: Vec<TokenWithSpan>) -> Answer<Self> {
+        if let Some(control) = Words::new(&tokens).control()? {
             return Ok(Self::Control(control));
         }
-        dialect::adapt_tokens(&mut tokens)?;
+        dialect::drop_database_name(&mut tokens);
+        if let Some(transfer) = Transfer::parse(&tokens)? {
+            return Ok(Self::Transfer(Box::new(transfer)));
+        }
         if catalogue::is_asked(&tokens) {
             return catalogue::parse(tokens).map(Self::Catalogue);
         }
@@ -75,35 +83,7 @@ impl Command {
     }
 }
 
-struct Words<'a> {
-    all: &'a [TokenWithSpan],
-    rest: &'a [TokenWithSpan],
-}
-
 impl Words<'_> {
-    /// Takes the first of the phrases that comes next.
-    fn take(&mut self, phrases: &[&str]) -> bool {
-        let matches = |phrase: &str| {
-            let mut rest = self.rest.iter();
-            let all =
-                phrase.split(' ').all(|word| rest.next().is_some_and(|next| is_word(&next.token, word)));
-            all.then_some(rest.as_slice())
-        };
-        phrases.iter().copied().find_map(matches).map(|rest| self.rest = rest).is_some()
-    }
-
-    fn next(&mut self) -> Option<&Token> {
-        self.rest.split_off_first().map(|token| &token.token)
-    }
-
-    fn name(&mut self) -> Answer<String> {
-        match self.next() {
-            Some(Token::Word(word)) if word.quote_style.is_some() => Ok(word.value.clone()),
-            Some(Token::Word(word)) => Ok(word.value.to_lowercase()),
-            _ => Err(Failure::syntax("expected a name")),
-        }
-    }
-
     fn name_or_all(&mut self) -> Answer<Option<String>> {
         if self.take(&["ALL"]) { Ok(None) } else { self.name().map(Some) }
     }
@@ -123,10 +103,14 @@ impl Words<'_> {
         let control = if self.take(&["ROLLBACK MODEL"]) {
             return Ok(None);
         } else if self.take(&["BEGIN", "START TRANSACTION"]) {
-            // Isolation levels and the like change nothing here.
-            return Ok(Some(Control::Begin));
-        } else if self.take(&["SET TRANSACTION", "SET SESSION CHARACTERISTICS"]) {
-            return Ok(Some(Control::Ignored("SET")));
+            return Ok(Some(Control::Begin { read_only: self.read_only() }));
+        } else if self.take(&["SET TRANSACTION", "SET LOCAL TRANSACTION", "SET SESSION TRANSACTION"]) {
+            return Ok(Some(self.set_mode(settings::READ_ONLY)));
+        } else if self.take(&["SET SESSION CHARACTERISTICS"]) {
+            return Ok(Some(self.set_mode(settings::READ_ONLY_BY_DEFAULT)));
+        } else if self.take(&["UNLISTEN"]) {
+            self.next();
+            Control::Ignored("UNLISTEN")
         } else if self.take(&["COMMIT", "END"]) {
             self.take(&["WORK", "TRANSACTION"]);
             Control::Commit
@@ -173,12 +157,33 @@ impl Words<'_> {
         }
     }
 
+    /// What a transaction's modes say of writing. Isolation levels and the like change nothing here.
+    fn read_only(&mut self) -> Option<bool> {
+        let mut read_only = None;
+        while !self.rest.is_empty() {
+            if self.take(&["READ ONLY"]) {
+                read_only = Some(true);
+            } else if self.take(&["READ WRITE"]) {
+                read_only = Some(false);
+            } else {
+                self.next();
+            }
+        }
+        read_only
+    }
+
+    fn set_mode(&mut self, name: &'static str) -> Control {
+        let set = |read_only: bool| Control::Set { name, value: Some(read_only.to_string()) };
+        self.read_only().map_or(Control::Ignored("SET"), set)
+    }
+
     fn value(&mut self) -> Option<String> {
-        if !self.take(&["TO"]) && self.rest.first().is_some_and(|next| next.token == Token::Eq) {
-            self.next();
+        if !self.take(&["TO"]) {
+            self.take_token(&Token::Eq);
         }
         let text = |token: &TokenWithSpan| match &token.token {
             Token::SingleQuotedString(text) => text.clone(),
+            Token::Word(word) => word.value.clone(),
             Token::Comma => ", ".into(),
             other => other.to_string(),
         };

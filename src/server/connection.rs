@@ -18,7 +18,7 @@ use super::extended::{Portal, Prepared};
 use super::failure::{Answer, Failure};
 use super::login::Client;
 use super::rows::{Formats, Rows, row_description};
-use super::settings::Settings;
+use super::settings::{READ_ONLY, Settings};
 use super::wire::{Body, Outbox, Request, read_requests};
 use super::{Shared, dialect};
 use crate::Session;
@@ -31,6 +31,7 @@ const READ_AHEAD: usize = 16;
 pub(super) struct Connection<'a> {
     pub(super) shared: &'a Shared,
     pub(super) session: Session,
+    pub(super) inbox: mpsc::Receiver<Request>,
     pub(super) outbox: &'a mut Outbox,
     pub(super) settings: Settings,
     pub(super) catalogue: Catalogue,
@@ -61,6 +62,7 @@ pub(super) async fn serve(shared: &Shared, Client { reader, mut outbox, options 
             shared,
             settings: Settings::new(&session, &options),
             session,
+            inbox,
             outbox: &mut outbox,
             catalogue: Catalogue::default(),
             prepared: HashMap::new(),
@@ -68,7 +70,7 @@ pub(super) async fn serve(shared: &Shared, Client { reader, mut outbox, options 
             transaction: TransactionStatus::Idle,
             has_changed: false,
         };
-        connection.answer_all(inbox, shared.tickets.issue()).await
+        connection.answer_all(shared.tickets.issue()).await
     };
     let outcome = tokio::select! {
         biased;
@@ -82,17 +84,19 @@ pub(super) async fn serve(shared: &Shared, Client { reader, mut outbox, options 
 }
 
 impl Connection<'_> {
-    async fn answer_all(mut self, mut inbox: mpsc::Receiver<Request>, ticket: Ticket<'_>) -> Answer<()> {
+    async fn answer_all(mut self, ticket: Ticket<'_>) -> Answer<()> {
         self.outbox.put(Authentication::Ok)?;
         self.settings.report_all(self.outbox)?;
         self.outbox.put(BackendKeyData::new(ticket.id, SecretKey::I32(ticket.secret)))?;
         self.ready().await?;
         let (mut work, mut awaits_sync) = (None, false);
-        while let Some(Request { tag, body }) = inbox.recv().await {
+        while let Some(Request { tag, body }) = self.inbox.recv().await {
             match tag {
                 b'X' => break,
                 b'S' => awaits_sync = false,
                 _ if awaits_sync => continue,
+                // The rest of a `COPY` that has failed.
+                b'd' | b'c' | b'f' => {}
                 b'H' => self.outbox.flush().await?,
                 b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' => {
                     match self
@@ -137,7 +141,7 @@ impl Connection<'_> {
     async fn answer(&mut self, tag: u8, body: Body) -> Answer<()> {
         match tag {
             b'P' => self.parse(body),
-            b'B' => self.bind(body),
+            b'B' => self.bind(body).await,
             b'D' => self.describe(body).await,
             b'E' => self.execute(body).await,
             b'C' => self.close(body),
@@ -151,7 +155,12 @@ impl Connection<'_> {
         }
         self.portals.remove("");
         self.pass_on_notes()?;
-        self.outbox.error(failure)?;
+        let mut failure = failure.clone();
+        if failure.code == "42P01" && !self.session.keeps_tables() {
+            failure.message +=
+                ". A table ends with the connection that made it, unless the server has --keep-tables";
+        }
+        self.outbox.error(&failure)?;
         self.outbox.flush().await
     }
 
@@ -164,6 +173,11 @@ impl Connection<'_> {
 
     async fn ready(&mut self) -> Answer<()> {
         if self.transaction == TransactionStatus::Idle {
+            self.settings.end_transaction();
+            self.session
+                .take_unshared_changes()
+                .iter()
+                .try_for_each(|warning| self.outbox.warning(warning))?;
             self.portals.retain(|_, portal| portal.is_held);
         }
         self.pass_on_notes()?;
@@ -200,6 +214,7 @@ impl Connection<'_> {
         if !command.ends_failure() {
             self.check_transaction()?;
         }
+        self.session.access.is_frozen = self.settings.get(READ_ONLY) == Some("on");
         match command {
             Command::Empty => Ok(Outcome::Nothing),
             Command::Control(control) => Box::pin(self.control(control)).await,
@@ -207,6 +222,7 @@ impl Connection<'_> {
                 let rows = Box::pin(self.catalogue.answer(*query, &self.session, &self.settings)).await?;
                 Ok(Outcome::Rows(Rows::new(rows)))
             }
+            Command::Transfer(transfer) => Box::pin(self.transfer(*transfer)).await,
             Command::Sql(statement) => self.run_sql(*statement).await,
         }
     }
@@ -237,7 +253,7 @@ impl Connection<'_> {
         let tag = match outcome {
             Outcome::Nothing => return self.outbox.put(EmptyQueryResponse::new()),
             Outcome::Done(tag) => tag.clone(),
-            Outcome::Rows(rows) => match rows.send(self.outbox, formats, most).await? {
+            Outcome::Rows(rows) => match rows.send(self.outbox, formats, most, Outbox::put).await? {
                 count if count == most => return self.outbox.put(PortalSuspended::new()),
                 count => format!("{} {count}", rows.verb),
             },

@@ -13,20 +13,28 @@ use super::connection::{Connection, Outcome};
 use super::extended::{Portal, keep, no_portal};
 use super::failure::Answer;
 use super::rows::Rows;
+use super::settings::READ_ONLY;
 
 impl Connection<'_> {
     pub(super) async fn control(&mut self, control: Control) -> Answer<Outcome> {
         let tag = match control {
-            Control::Begin => {
+            Control::Begin { read_only } => {
+                if let Some(read_only) = read_only {
+                    self.settings.set(READ_ONLY, Some(read_only.to_string()), &self.session)?;
+                }
                 self.has_changed &= self.transaction != TransactionStatus::Idle;
                 self.transaction = TransactionStatus::Transaction;
                 "BEGIN"
             }
             Control::Commit if self.transaction != TransactionStatus::Error => {
                 self.transaction = TransactionStatus::Idle;
+                self.settings.end_transaction();
                 "COMMIT"
             }
-            Control::Commit | Control::Rollback => self.roll_back(TransactionStatus::Idle)?,
+            Control::Commit | Control::Rollback => {
+                self.settings.end_transaction();
+                self.roll_back(TransactionStatus::Idle)?
+            }
             Control::RollbackToSavepoint => self.roll_back(TransactionStatus::Transaction)?,
             Control::Ignored(tag) => tag,
             Control::Set { name, value } => {

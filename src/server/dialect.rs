@@ -5,41 +5,78 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
     Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident, Query,
-    SelectItem, SetExpr, Value, visit_expressions_mut,
+    SelectItem, SetExpr, TableFactor, Value, VisitMut, VisitorMut, visit_expressions_mut,
 };
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::failure::{Answer, Failure};
 use super::login::USER;
 use super::settings::{SERVER_VERSION, Settings};
-use crate::sql::{Statement, is_word};
+use crate::sql::Statement;
 
-/// The most bits of precision that `FLOAT(n)` gives in single precision.
-const SINGLE_BITS: u8 = 24;
+/// How Arrow's names of types start, and PostgreSQL's names for what they are sent as. Any other goes as text.
+const TYPE_NAMES: [(&str, &str); 19] = [
+    ("Boolean", "boolean"),
+    ("Int8", "smallint"),
+    ("UInt8", "smallint"),
+    ("Int16", "smallint"),
+    ("UInt16", "integer"),
+    ("Int32", "integer"),
+    ("UInt32", "bigint"),
+    ("Int64", "bigint"),
+    ("UInt64", "numeric"),
+    ("Float64", "double precision"),
+    ("Float", "real"),
+    ("Decimal", "numeric"),
+    ("Date", "date"),
+    ("Timestamp(%\"", "timestamp with time zone"),
+    ("Timestamp", "timestamp without time zone"),
+    ("Time", "time without time zone"),
+    ("Interval", "interval"),
+    ("%List(", "ARRAY"),
+    ("%Binary", "bytea"),
+];
 
-pub(super) fn adapt_tokens(tokens: &mut Vec<TokenWithSpan>) -> Answer<()> {
-    let is_stream = |pair: &[TokenWithSpan]| {
-        [("TO", "STDOUT"), ("FROM", "STDIN")]
-            .iter()
-            .any(|(way, stream)| is_word(&pair[0].token, way) && is_word(&pair[1].token, stream))
+/// Clients connect to the database `dgp`, and some put that before a schema's name.
+pub(super) fn drop_database_name(tokens: &mut Vec<TokenWithSpan>) {
+    let starts_name = |at: usize| {
+        (at == 0 || tokens[at - 1].token != Token::Period)
+            && matches!(&tokens[at..], [TokenWithSpan { token: Token::Word(first), .. }, dot, _, second_dot, ..]
+                if first.value == "dgp" && dot.token == Token::Period && second_dot.token == Token::Period)
     };
-    if is_word(&tokens[0].token, "COPY") && tokens.windows(2).any(is_stream) {
-        return Err(Failure::unsupported(
-            "COPY works only on the server's files; to save rows on your side, use `psql --csv`, and to send some, INSERT",
-        ));
+    let is_dropped = |at: usize| starts_name(at) || at.checked_sub(1).is_some_and(starts_name);
+    *tokens = (0..tokens.len()).filter(|at| !is_dropped(*at)).map(|at| tokens[at].clone()).collect();
+}
+
+/// Gives `information_schema.columns` PostgreSQL's names of types.
+struct TypeNames;
+
+impl VisitorMut for TypeNames {
+    type Break = ();
+
+    fn post_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<()> {
+        let TableFactor::Table { name, alias, .. } = factor else { return ControlFlow::Continue(()) };
+        if name.to_string().replace('"', "").eq_ignore_ascii_case("information_schema.columns") {
+            let cases =
+                TYPE_NAMES.map(|(start, name)| format!("WHEN data_type LIKE '{start}%' THEN '{name}'"));
+            let sql = format!(
+                "(SELECT * REPLACE (CASE {} ELSE 'text' END AS data_type) FROM information_schema.columns) AS columns",
+                cases.join(" ")
+            );
+            let parsed =
+                Parser::new(&GenericDialect).try_with_sql(&sql).and_then(|mut sql| sql.parse_table_factor());
+            if let Ok(TableFactor::Derived { subquery, alias: own, .. }) = parsed {
+                *factor = TableFactor::Derived {
+                    lateral: false,
+                    subquery,
+                    alias: alias.take().or(own),
+                    sample: None,
+                };
+            }
+        }
+        ControlFlow::Continue(())
     }
-    // To DataFusion every FLOAT is single, which would round what pandas uploads as FLOAT(53).
-    let (mut at, mut adapted) = (0, Vec::with_capacity(tokens.len()));
-    while at < tokens.len() {
-        let is_double = matches!(&tokens[at..], [name, open, bits, close, ..]
-            if is_word(&name.token, "FLOAT") && open.token == Token::LParen && close.token == Token::RParen
-                && bits.token.to_string().parse().is_ok_and(|bits: u8| bits > SINGLE_BITS));
-        let token = if is_double { Token::make_keyword("DOUBLE") } else { tokens[at].token.clone() };
-        adapted.push(TokenWithSpan::new(token, tokens[at].span));
-        at += if is_double { 4 } else { 1 };
-    }
-    *tokens = adapted;
-    Ok(())
 }
 
 pub(super) fn adapt_statement(statement: &mut Statement, settings: &Settings) {
@@ -51,6 +88,7 @@ pub(super) fn adapt_statement(statement: &mut Statement, settings: &Settings) {
 /// Answers the functions about the connection, lets a result repeat a column, and takes any `ESCAPE`.
 pub(super) fn adapt_query(query: &mut Query, settings: &Settings) {
     name_columns(&mut query.body, settings);
+    let _ = query.visit(&mut TypeNames);
     let _ = visit_expressions_mut(query, |expression| {
         if let Some((_, answer)) = about_connection(expression, settings) {
             *expression = text(answer);
@@ -127,6 +165,9 @@ fn about_connection(expression: &Expr, settings: &Settings) -> Option<(String, S
         "current_database" | "current_catalog" => settings.database.clone(),
         "current_user" | "session_user" | "pg_get_userbyid" => USER.into(),
         "current_setting" => settings.get(&argument?)?.into(),
+        // What pools and drivers turn off, and dgp never had.
+        "set_config" if argument.as_deref() == Some("jit") => "off".into(),
+        "pg_advisory_unlock_all" => String::new(),
         _ => return None,
     };
     Some((name, answer))

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 
-use arrow_pg::datatypes::into_pg_type;
 use bytes::Buf;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::sql::sqlparser::tokenizer::Token;
@@ -14,9 +13,11 @@ use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete
 use super::command::Command;
 use super::connection::{Connection, Outcome};
 use super::failure::{Answer, Failure};
+use super::inference::{Trial, may_need_a_type, readings};
+use super::parameters::position;
 use super::rows::{Formats, row_description};
 use super::wire::Body;
-use super::{dialect, parameters};
+use super::{dialect, drivers, parameters};
 use crate::sql::{MOST_BYTES, Script};
 
 /// Prepared statements that one connection may keep, and portals too.
@@ -44,22 +45,19 @@ impl Portal {
     }
 }
 
-/// The position of the parameter `$name`.
-fn position(name: &str) -> Option<usize> {
-    usize::from(name.parse::<u16>().ok()?).checked_sub(1)
-}
-
 impl Prepared {
-    /// Parameters without a value stay placeholders.
-    fn with(&self, values: &[Option<Vec<Token>>]) -> Answer<Command> {
-        let sizes: Vec<usize> = values
-            .iter()
-            .map(|value| value.iter().flatten().map(|token| token.to_string().len()).sum())
-            .collect();
+    fn with(&self, values: &[Vec<Token>]) -> Answer<Command> {
+        Ok(Command::parse_all(self.bound(values)?)?.pop().unwrap_or(Command::Empty))
+    }
+
+    /// Fails if the values, counted at each use, are too long.
+    fn bound(&self, values: &[Vec<Token>]) -> Answer<Script> {
+        let sizes: Vec<usize> =
+            values.iter().map(|value| value.iter().map(|token| token.to_string().len()).sum()).collect();
         let mut bytes = 0;
         let bound = self.script.clone().bind(|name| {
             bytes += sizes.get(position(name)?)?;
-            values[position(name)?].as_ref().filter(|_| bytes <= 2 * MOST_BYTES).cloned()
+            (bytes <= 2 * MOST_BYTES).then_some(&values[position(name)?]).cloned()
         });
         if bytes > 2 * MOST_BYTES {
             return Err(Failure::new(
@@ -67,7 +65,7 @@ impl Prepared {
                 "with its parameters the statement is too long; put them in a file",
             ));
         }
-        Ok(Command::parse_all(bound)?.pop().unwrap_or(Command::Empty))
+        Ok(bound)
     }
 }
 
@@ -94,9 +92,14 @@ pub(super) fn no_portal(name: &str) -> Failure {
 
 impl Connection<'_> {
     pub(super) fn parse(&mut self, mut body: Body) -> Answer<()> {
-        let (name, script) = (body.text()?, Script::new(&body.text()?)?);
+        let (name, text) = (body.text()?, body.text()?);
+        let stand_in = drivers::stand_in(&text);
+        let script = Script::new(stand_in.as_ref().map_or(&text, |(sql, _)| sql))?;
         let mut types =
             body.list(|body| Ok(Type::from_oid(body.0.try_get_u32()?).unwrap_or(Type::UNKNOWN)))?;
+        if let Some((_, own)) = stand_in {
+            types = own;
+        }
         let count_parameters = |name: &str| {
             types.resize(types.len().max(position(name)? + 1), Type::UNKNOWN);
             None
@@ -114,7 +117,7 @@ impl Connection<'_> {
             .ok_or_else(|| Failure::new("26000", format!("there is no prepared statement `{name}`")))
     }
 
-    pub(super) fn bind(&mut self, mut body: Body) -> Answer<()> {
+    pub(super) async fn bind(&mut self, mut body: Body) -> Answer<()> {
         let (name, prepared) = (body.text()?, self.statement(&body.text()?)?);
         let (given_as, values) = (Formats::read(&mut body)?, body.list(Body::value)?);
         if values.len() != prepared.types.len() {
@@ -123,13 +126,28 @@ impl Connection<'_> {
                 "the statement takes {wanted} parameters, but got {given}"
             )));
         }
-        let mut literals = Vec::new();
+        let (mut literals, mut open) = (Vec::new(), Vec::new());
         for (at, (value, kind)) in values.iter().zip(&prepared.types).enumerate() {
             let literal = parameters::literal(kind, value.clone(), given_as.of(at)? == FieldFormat::Binary);
-            literals.push(Some(literal.map_err(|failure| Failure {
+            literals.push(literal.map_err(|failure| Failure {
                 message: format!("parameter ${}: {}", at + 1, failure.message),
                 ..failure
-            })?));
+            })?);
+            open.extend(
+                (*kind == Type::UNKNOWN && value.as_deref().is_some_and(may_need_a_type)).then_some(at),
+            );
+        }
+        if !open.is_empty() {
+            // Each trial repeats the values too, so their limit comes first.
+            prepared.bound(&literals)?;
+            let trial =
+                Trial { session: &self.session, script: &prepared.script, literals: literals.clone() };
+            for (at, kind) in Box::pin(trial.infer(open)).await {
+                let read = |kind: &Type| parameters::literal(kind, values[at].clone(), false).ok();
+                if let Some(literal) = readings(&kind).iter().find_map(read) {
+                    literals[at] = literal;
+                }
+            }
         }
         let (command, formats) = (Some(prepared.with(&literals)?), Formats::read(&mut body)?);
         keep(
@@ -157,26 +175,20 @@ impl Connection<'_> {
     /// Settles the parameters' types, and finds the columns by planning with examples of them.
     async fn describe_statement(&mut self, name: String) -> Answer<Option<SchemaRef>> {
         let mut prepared = self.statement(&name)?.clone();
-        let examples = |types: &[Type]| -> Vec<_> {
-            types.iter().map(|kind| (*kind != Type::UNKNOWN).then(|| parameters::example(kind))).collect()
-        };
-        // A parameter whose type cannot be inferred is text.
-        let mut inferred = vec![Type::TEXT; prepared.types.len()];
-        if prepared.types.contains(&Type::UNKNOWN)
-            && let Ok(Command::Sql(statement)) = prepared.with(&examples(&prepared.types))
-            && let Ok(description) = self.session.describe(&statement).await
-        {
-            for (name, kind) in description.placeholders {
-                let slot = position(name.trim_start_matches('$')).and_then(|at| inferred.get_mut(at));
-                if let (Some(slot), Ok(kind), false) = (slot, into_pg_type(&kind), kind.is_null()) {
-                    *slot = kind;
-                }
+        let examples = |types: &[Type]| -> Vec<_> { types.iter().map(parameters::example).collect() };
+        let open: Vec<_> =
+            (0..prepared.types.len()).filter(|&at| prepared.types[at] == Type::UNKNOWN).collect();
+        if !open.is_empty() {
+            // A parameter whose type cannot be inferred is text.
+            open.iter().for_each(|&at| prepared.types[at] = Type::TEXT);
+            let trial = Trial {
+                session: &self.session,
+                script: &prepared.script,
+                literals: examples(&prepared.types),
+            };
+            for (at, kind) in Box::pin(trial.infer(open)).await {
+                prepared.types[at] = kind;
             }
-        }
-        for (kind, inferred) in
-            prepared.types.iter_mut().zip(inferred).filter(|(kind, _)| **kind == Type::UNKNOWN)
-        {
-            *kind = inferred;
         }
         let columns = match prepared.with(&examples(&prepared.types)) {
             Ok(command) => self.columns(&command).await?,
@@ -207,9 +219,9 @@ impl Connection<'_> {
         Ok((columns, formats))
     }
 
-    async fn columns(&mut self, command: &Command) -> Answer<Option<SchemaRef>> {
+    pub(super) async fn columns(&mut self, command: &Command) -> Answer<Option<SchemaRef>> {
         match command {
-            Command::Empty => Ok(None),
+            Command::Empty | Command::Transfer(_) => Ok(None),
             Command::Control(control) => self.control_columns(control),
             Command::Catalogue(query) => {
                 let answer = self.catalogue.answer(*query.clone(), &self.session, &self.settings);
@@ -218,7 +230,7 @@ impl Connection<'_> {
             Command::Sql(statement) => {
                 let mut statement = statement.clone();
                 dialect::adapt_statement(&mut statement, &self.settings);
-                Ok(self.session.describe(&statement).await?.columns)
+                Ok(self.session.describe(&statement).await?)
             }
         }
     }

@@ -8,14 +8,18 @@ mod catalogue;
 mod command;
 mod connection;
 mod control;
+mod copy;
 mod dialect;
+mod drivers;
 mod extended;
 mod failure;
+mod inference;
 mod login;
 mod parameters;
 mod rows;
 mod settings;
 mod wire;
+mod words;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

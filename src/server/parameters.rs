@@ -16,6 +16,11 @@ use super::wire::{Body, utf8};
 /// The day from which binary dates and times count.
 const EPOCH: NaiveDate = NaiveDate::from_ymd_opt(2000, 1, 1).unwrap();
 
+/// The position of the parameter `$name`.
+pub(super) fn position(name: &str) -> Option<usize> {
+    usize::from(name.parse::<u16>().ok()?).checked_sub(1)
+}
+
 pub(super) fn literal(kind: &Type, value: Option<Bytes>, is_binary: bool) -> Answer<Vec<Token>> {
     let name = kind.name();
     let Some(value) = value else { return Ok(null(name)) };
@@ -36,12 +41,27 @@ pub(super) fn literal(kind: &Type, value: Option<Bytes>, is_binary: bool) -> Ans
 
 /// A value of this type, for planning a statement before its real values are known.
 pub(super) fn example(kind: &Type) -> Vec<Token> {
+    if let Some(item) = kind.name().strip_prefix('_').and_then(named) {
+        return [vec![Token::LBracket], example(&item), vec![Token::RBracket]].concat();
+    }
     match arrow_type(kind.name()) {
         Some("Int64") => vec![number("1")],
         Some("Float64") => vec![number("0.5")],
+        Some("Boolean") => vec![Token::make_keyword("FALSE")],
         Some("Utf8") => vec![quoted("0")],
         _ => null(kind.name()),
     }
+}
+
+/// Every built-in type has an oid below this.
+const FIRST_USER_OID: u32 = 16384;
+
+pub(super) fn built_in_types() -> impl Iterator<Item = Type> {
+    (1..FIRST_USER_OID).filter_map(Type::from_oid)
+}
+
+pub(super) fn named(name: &str) -> Option<Type> {
+    built_in_types().find(|kind| kind.name() == name)
 }
 
 fn arrow_type(name: &str) -> Option<&'static str> {
@@ -104,11 +124,9 @@ fn scalar(name: &str, text: &str) -> Answer<Vec<Token>> {
             }
             number(format!("{value:?}"))
         }
-        ("bool", _) => match text.trim().to_lowercase().as_str() {
-            "t" | "true" | "1" | "y" | "yes" | "on" => Token::make_keyword("TRUE"),
-            "f" | "false" | "0" | "n" | "no" | "off" => Token::make_keyword("FALSE"),
-            _ => return Err(invalid(name)),
-        },
+        ("bool", _) => {
+            Token::make_keyword(if boolean(text).ok_or_else(|| invalid(name))? { "TRUE" } else { "FALSE" })
+        }
         ("bytea", _) => {
             Token::HexStringLiteral(text.strip_prefix("\\x").ok_or_else(|| invalid(name))?.into())
         }
@@ -119,8 +137,16 @@ fn scalar(name: &str, text: &str) -> Answer<Vec<Token>> {
     Ok(vec![token])
 }
 
+pub(super) fn boolean(text: &str) -> Option<bool> {
+    match text.trim().to_lowercase().as_str() {
+        "t" | "true" | "1" | "y" | "yes" | "on" => Some(true),
+        "f" | "false" | "0" | "n" | "no" | "off" => Some(false),
+        _ => None,
+    }
+}
+
 /// Arrow reads an interval's `-1:30:05` only as `-1 hours -30 minutes -05 seconds`.
-fn with_clock_in_words(interval: &str) -> String {
+pub(super) fn with_clock_in_words(interval: &str) -> String {
     let in_words = |word: &str| {
         if !word.contains(':') {
             return word.to_string();
@@ -132,7 +158,7 @@ fn with_clock_in_words(interval: &str) -> String {
     interval.split_whitespace().map(in_words).collect::<Vec<_>>().join(" ")
 }
 
-fn binary_as_text(name: &str, mut bytes: Bytes) -> Answer<String> {
+pub(super) fn binary_as_text(name: &str, mut bytes: Bytes) -> Answer<String> {
     let (midnight, micros) = (EPOCH.and_time(NaiveTime::MIN), TimeDelta::microseconds);
     let text = match (name, bytes.len()) {
         ("bool", 1) => Some((bytes[0] != 0).to_string()),
@@ -190,7 +216,7 @@ fn nested() -> Failure {
     Failure::unsupported("an array must be one list of values, as in {1,2,3}")
 }
 
-fn binary_items(name: &str, mut array: Body) -> Answer<Vec<Option<String>>> {
+pub(super) fn binary_items(name: &str, mut array: Body) -> Answer<Vec<Option<String>>> {
     let (dimensions, _flags_and_type) = (array.0.try_get_i32()?, array.0.try_get_i64()?);
     let (count, _lower_bound) = match dimensions {
         0 => (0, 0),
@@ -200,7 +226,7 @@ fn binary_items(name: &str, mut array: Body) -> Answer<Vec<Option<String>>> {
     (0..count).map(|_| array.value()?.map(|item| binary_as_text(name, item)).transpose()).collect()
 }
 
-fn text_items(array: &str) -> Answer<Vec<Option<String>>> {
+pub(super) fn text_items(array: &str) -> Answer<Vec<Option<String>>> {
     let inner = array.trim().strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).ok_or_else(nested)?;
     let mut letters = inner.chars().chain((!inner.is_empty()).then_some(','));
     let (mut items, mut item, mut in_quotes, mut was_quoted) = (Vec::new(), String::new(), false, false);

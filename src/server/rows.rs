@@ -12,8 +12,9 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use pgwire::api::Type;
 use pgwire::api::results::{DataRowEncoder, FieldFormat, FieldInfo};
-use pgwire::messages::data::RowDescription;
+use pgwire::messages::data::{DataRow, RowDescription};
 
 use super::failure::{Answer, Failure};
 use super::wire::{Body, Outbox, without_zeros};
@@ -23,6 +24,10 @@ use super::wire::{Body, Outbox, without_zeros};
 pub(super) struct Formats(Vec<FieldFormat>);
 
 impl Formats {
+    pub(super) fn all(format: FieldFormat) -> Self {
+        Self(vec![format])
+    }
+
     pub(super) fn read(body: &mut Body) -> Answer<Self> {
         let format = |body: &mut Body| match body.0.try_get_i16()? {
             0 => Ok(FieldFormat::Text),
@@ -97,12 +102,13 @@ impl Rows {
         Ok(Self { schema, batches: stream::iter(batches).boxed(), rest: None, verb })
     }
 
-    /// Sends at most `most` rows, and counts them.
+    /// Sends at most `most` rows by `put`, and counts them.
     pub(super) async fn send(
         &mut self,
         outbox: &mut Outbox,
         formats: &Formats,
         most: usize,
+        mut put: impl FnMut(&mut Outbox, DataRow) -> Answer<()>,
     ) -> Answer<usize> {
         let fields = Arc::new(fields(&self.schema, formats)?);
         let (mut encoder, mut count) = (DataRowEncoder::new(Arc::clone(&fields)), 0);
@@ -114,7 +120,7 @@ impl Rows {
             let columns = columns.collect::<Answer<Vec<_>>>()?;
             for row in 0..batch.num_rows() {
                 columns.iter().try_for_each(|column| column.encode(row, &mut encoder))?;
-                outbox.put(encoder.take_row())?;
+                put(outbox, encoder.take_row())?;
                 outbox.flush_if_full().await?;
             }
             count += batch.num_rows();
@@ -132,10 +138,14 @@ fn fields(schema: &Schema, formats: &Formats) -> Answer<Vec<FieldInfo>> {
         return Err(Failure::new("54011", format!("a result can have {} columns; select fewer", i16::MAX)));
     }
     let field = |(position, field): (usize, &Arc<Field>)| {
-        let kind = into_pg_type(&sent_as(field.data_type()).unwrap_or(DataType::Utf8))?;
+        let kind = postgresql_type(field.data_type())?;
         Ok(FieldInfo::new(without_zeros(field.name()), None, None, kind, formats.of(position)?))
     };
     schema.fields().iter().enumerate().map(field).collect()
+}
+
+pub(super) fn postgresql_type(kind: &DataType) -> Answer<Type> {
+    Ok(into_pg_type(&sent_as(kind).unwrap_or(DataType::Utf8))?)
 }
 
 /// The nearest type that PostgreSQL has too. Without one, as for structs and maps, values go as text.

@@ -7,24 +7,30 @@ use datafusion::arrow::array::timezone::Tz;
 use pgwire::messages::startup::ParameterStatus;
 
 use super::failure::{Answer, Failure};
+use super::parameters::boolean;
 use super::wire::{Outbox, without_zeros};
 use crate::Session;
 
 /// Clients choose their catalogue queries by this.
 pub(super) const SERVER_VERSION: &str = concat!("16.0 (dgp ", env!("CARGO_PKG_VERSION"), ")");
 
+pub(super) const READ_ONLY: &str = "transaction_read_only";
+pub(super) const READ_ONLY_BY_DEFAULT: &str = "default_transaction_read_only";
+
 /// What `SET` does to a setting.
 #[derive(Clone, Copy)]
 enum Change {
     /// It takes any value.
     Free,
+    /// It is on or off.
+    Switch,
     /// It keeps its value, and refuses one that has neither this word nor the same meaning.
     Only(&'static str),
     Never,
 }
 
 /// Each setting's name and first value, how it changes, and whether clients are told without asking.
-const SETTINGS: [(&str, &str, Change, bool); 24] = [
+const SETTINGS: [(&str, &str, Change, bool); 25] = [
     ("application_name", "", Change::Free, true),
     ("bytea_output", "hex", Change::Only("hex"), false),
     ("client_encoding", "UTF8", Change::Only("utf"), true),
@@ -32,12 +38,13 @@ const SETTINGS: [(&str, &str, Change, bool); 24] = [
     ("DateStyle", "ISO, MDY", Change::Only("iso"), true),
     ("default_table_access_method", "heap", Change::Never, false),
     ("default_transaction_isolation", "read committed", Change::Free, false),
-    ("default_transaction_read_only", "off", Change::Never, true),
+    (READ_ONLY_BY_DEFAULT, "off", Change::Switch, true),
     ("extra_float_digits", "1", Change::Free, false),
     ("idle_in_transaction_session_timeout", "0", Change::Free, false),
     ("integer_datetimes", "on", Change::Never, true),
     ("IntervalStyle", "postgres", Change::Only("postgres"), true),
     ("is_superuser", "off", Change::Never, true),
+    ("jit", "off", Change::Only("off"), false),
     ("lock_timeout", "0", Change::Free, false),
     ("max_identifier_length", "63", Change::Never, false),
     ("search_path", "public", Change::Only("public"), false),
@@ -48,7 +55,7 @@ const SETTINGS: [(&str, &str, Change, bool); 24] = [
     ("statement_timeout", "0", Change::Free, false),
     ("TimeZone", "UTC", Change::Free, true),
     ("transaction_isolation", "read committed", Change::Free, false),
-    ("transaction_read_only", "off", Change::Never, false),
+    (READ_ONLY, "off", Change::Switch, false),
 ];
 
 fn find(name: &str) -> Option<(&'static str, &'static str, Change, bool)> {
@@ -84,12 +91,20 @@ impl Settings {
 
     pub(super) fn get(&self, name: &str) -> Option<&str> {
         let (name, first, ..) = find(name)?;
-        let first = if self.read_only && name.ends_with("read_only") { "on" } else { first };
-        Some(self.changed.get(name).map_or(first, String::as_str))
+        if self.read_only && name.ends_with("read_only") {
+            return Some("on");
+        }
+        let inherited = self.changed.get(READ_ONLY_BY_DEFAULT).filter(|_| name == READ_ONLY);
+        Some(self.changed.get(name).or(inherited).map_or(first, String::as_str))
+    }
+
+    /// Forgets what held for one transaction only.
+    pub(super) fn end_transaction(&mut self) {
+        self.changed.remove(READ_ONLY);
     }
 
     /// Without a value, the setting goes back to its first.
-    pub(super) fn set(&mut self, name: &str, value: Option<String>, session: &Session) -> Answer<()> {
+    pub(super) fn set(&mut self, name: &str, mut value: Option<String>, session: &Session) -> Answer<()> {
         let Some((name, first, change, _)) = find(name) else { return Ok(()) };
         let invalid = |advice: &str| Err(Failure::new("22023", format!("{name} {advice}")));
         match (change, name, &value) {
@@ -98,6 +113,10 @@ impl Settings {
                 return invalid(&format!("can only be {first} in dgp"));
             }
             (Change::Only(_), ..) => return Ok(()),
+            (Change::Switch, _, Some(given)) => match boolean(given) {
+                Some(is_on) => value = Some(if is_on { "on" } else { "off" }.into()),
+                None => return invalid("takes on or off"),
+            },
             (_, "statement_timeout", Some(value)) if duration(value).is_none() => {
                 return invalid("takes milliseconds, or a time such as '30s' or '5min'");
             }

@@ -23,7 +23,13 @@ pub(crate) struct Access {
     pub(crate) roots: Option<Vec<Location>>,
     /// A file that is out of reach even within the roots.
     pub(crate) private_key: Option<Location>,
+    /// Further folders that can be read. They are unwritable too.
+    pub(crate) readable: Vec<Location>,
+    /// Folders and files that cannot be written even within the roots.
+    pub(crate) unwritable: Vec<Location>,
     pub(crate) read_only: bool,
+    /// Whether the client has declared its transaction read-only.
+    pub(crate) is_frozen: bool,
 }
 
 /// Where a local path leads once its links are followed. The part that does not exist yet is kept.
@@ -33,61 +39,98 @@ fn followed(location: &Location) -> Option<PathBuf> {
     Some(existing.canonicalize().ok()?.join(path.strip_prefix(existing).ok()?))
 }
 
+/// Whether `location` is `folder` or below it, once links are followed.
+fn is_within(location: &Location, folder: &Location) -> bool {
+    match followed(location) {
+        Some(path) => followed(folder).is_some_and(|folder| path.starts_with(folder)),
+        None => location.local_path().is_none() && location.starts_with(folder),
+    }
+}
+
 fn denied(message: String) -> Error {
     Error::new(ErrorKind::Denied, message)
+}
+
+type Check<'a> = dyn Fn(&Location) -> Result<()> + 'a;
+
+fn check_links(folder: &Path, check: &Check, seen: &mut HashSet<PathBuf>) -> Result<()> {
+    if !folder.canonicalize().is_ok_and(|real| seen.insert(real)) {
+        return Ok(());
+    }
+    for entry in folder.read_dir().into_iter().flatten().flatten() {
+        // Names that start with a dot are neither read as data nor written to, unless they name a partition.
+        let is_hidden =
+            entry.file_name().to_str().is_some_and(|name| name.starts_with('.') && !name.contains('='));
+        let Some(kind) = entry.file_type().ok().filter(|kind| !is_hidden && !kind.is_file()) else {
+            continue;
+        };
+        if kind.is_symlink() {
+            check(&Location::local(&entry.path())?)?;
+        }
+        check_links(&entry.path(), check, seen)?;
+    }
+    Ok(())
 }
 
 impl Access {
     pub(crate) fn check_read(&self, location: &Location) -> Result<()> {
         let Some(roots) = &self.roots else { return Ok(()) };
-        let within = match followed(location) {
-            Some(path) if self.private_key.as_ref().and_then(followed).as_ref() == Some(&path) => {
-                return Err(denied(format!("{location} is the server's private key")));
-            }
-            Some(path) => roots.iter().filter_map(followed).any(|root| path.starts_with(root)),
-            None => location.local_path().is_none() && roots.iter().any(|root| location.starts_with(root)),
-        };
-        if within {
+        if self.private_key.as_ref().is_some_and(|key| is_within(location, key)) {
+            Err(denied(format!("{location} is the server's private key")))
+        } else if roots.iter().chain(&self.readable).any(|root| is_within(location, root)) {
             Ok(())
         } else {
             Err(denied(format!("{location} is outside the folders that this server allows; see --allow")))
         }
     }
 
-    pub(crate) fn check_write(&self, location: &Location) -> Result<()> {
-        if self.read_only {
-            return Err(denied("the server is read-only: it neither trains nor writes".into())
-                .with_condition(Condition::ReadOnly));
-        }
-        self.check_read(location)
+    /// Fails if the server or the transaction is read-only.
+    pub(super) fn check_may_change(&self) -> Result<()> {
+        let reason = match (self.read_only, self.is_frozen) {
+            (true, _) => "the server is read-only: it neither trains nor writes",
+            (_, true) => "the transaction is read-only; end it, or begin one that is READ WRITE",
+            _ => return Ok(()),
+        };
+        Err(denied(reason.into()).with_condition(Condition::ReadOnly))
     }
 
-    /// For a folder whose files are not known ahead: no link anywhere below it may lead out of reach.
-    pub(super) fn check_folder(&self, folder: &Location) -> Result<()> {
+    /// For a file or a folder that is replaced, with all that is below it.
+    pub(crate) fn check_write(&self, location: &Location) -> Result<()> {
+        self.check_may_change()?;
+        let check = |location: &Location| {
+            self.check_adding_to(location)?;
+            match self.unwritable.iter().find(|kept| is_within(kept, location)) {
+                Some(kept) => Err(denied(format!("{location} holds {kept}, which clients may only read"))),
+                None => Ok(()),
+            }
+        };
+        self.check_with_links(location, &check)
+    }
+
+    /// For a folder that gets new files. Of two rules for nested folders, the inner one holds.
+    pub(super) fn check_adding_to(&self, folder: &Location) -> Result<()> {
         self.check_read(folder)?;
-        match folder.local_path().filter(|_| self.roots.is_some()) {
-            Some(path) => self.check_links(&path, &mut HashSet::new()),
+        let is_reopened = |kept: &Location| {
+            let mut roots = self.roots.iter().flatten();
+            roots.any(|root| is_within(folder, root) && !is_within(kept, root))
+        };
+        match self.unwritable.iter().find(|kept| is_within(folder, kept) && !is_reopened(kept)) {
+            Some(kept) => Err(denied(format!("clients may only read {kept}; write somewhere else"))),
             None => Ok(()),
         }
     }
 
-    fn check_links(&self, folder: &Path, seen: &mut HashSet<PathBuf>) -> Result<()> {
-        if !folder.canonicalize().is_ok_and(|real| seen.insert(real)) {
-            return Ok(());
+    /// For a folder whose files are not known ahead: no link anywhere below it may lead out of reach.
+    pub(super) fn check_folder(&self, folder: &Location) -> Result<()> {
+        self.check_with_links(folder, &|location| self.check_read(location))
+    }
+
+    fn check_with_links(&self, location: &Location, check: &Check) -> Result<()> {
+        check(location)?;
+        match location.local_path().filter(|_| self.roots.is_some()) {
+            Some(path) => check_links(&path, check, &mut HashSet::new()),
+            None => Ok(()),
         }
-        for entry in folder.read_dir().into_iter().flatten().flatten() {
-            // Names that start with a dot are neither read as data nor written to, unless they name a partition.
-            let is_hidden =
-                entry.file_name().to_str().is_some_and(|name| name.starts_with('.') && !name.contains('='));
-            let Some(kind) = entry.file_type().ok().filter(|kind| !is_hidden && !kind.is_file()) else {
-                continue;
-            };
-            if kind.is_symlink() {
-                self.check_read(&Location::local(&entry.path())?)?;
-            }
-            self.check_links(&entry.path(), seen)?;
-        }
-        Ok(())
     }
 
     /// Checks a table's path before it is listed. What a glob matches is checked afterwards.

@@ -13,9 +13,9 @@ use datafusion::sql::sqlparser::ast::{
 use super::Statement;
 use super::statement::{Kind, select_from, table_factor};
 use super::syntax::{Sql, constant, visit};
-use crate::error::suggestion;
+use crate::error::{Condition, suggestion};
 use crate::files::ReadOptions;
-use crate::predict::{RELATIONS, Relation, ScoreOptions};
+use crate::predict::{FORECAST, FORECAST_OPTIONS, RELATIONS, Relation, ScoreOptions};
 use crate::{Error, Result};
 
 pub(super) const MARKER: &str = "__dgp_relation";
@@ -31,15 +31,17 @@ pub(super) enum Info {
     Training,
     /// `evaluate` without a table.
     Metrics,
+    Backtests,
 }
 
 impl Info {
-    pub(super) const ALL: [(&str, Self); 5] = [
+    pub(super) const ALL: [(&str, Self); 6] = [
         ("model_info", Self::Model),
         ("model_versions", Self::Versions),
         ("feature_info", Self::Features),
         ("training_info", Self::Training),
         ("evaluate", Self::Metrics),
+        ("backtest_info", Self::Backtests),
     ];
 
     pub(super) fn name(self) -> &'static str {
@@ -53,6 +55,7 @@ pub(super) fn function_names() -> impl Iterator<Item = &'static str> {
         .iter()
         .map(|relation| relation.name)
         .chain(Info::ALL.iter().map(|(name, _)| *name))
+        .chain([FORECAST])
         .chain(READERS)
 }
 
@@ -72,6 +75,7 @@ pub(super) enum Dependency {
         is_direct: bool,
     },
     Info(Info, String),
+    Forecast(String, ScoreOptions),
 }
 
 #[derive(Default)]
@@ -143,14 +147,22 @@ impl Dependencies {
                 None,
             )));
         }
+        let read_options = |names: &[&str]| {
+            known(names)?;
+            let mut options = ScoreOptions::default();
+            named.iter().try_for_each(|(name, value)| options.set(name, value)).map(|()| options)
+        };
+        if function == FORECAST {
+            let model =
+                first.filter(|_| unnamed.len() == 1).ok_or_else(|| usage("model, horizon => steps"))?;
+            return Ok(Some((Dependency::Forecast(model, read_options(FORECAST_OPTIONS)?), None)));
+        }
         let form = "model, table), where the table is a name, a 'path' or a (query";
         let relation = RELATIONS.iter().find(|relation| relation.name == function);
         let (Some(relation), Some(model), [_, table]) = (relation, first, unnamed.as_slice()) else {
             return Err(usage(form));
         };
-        known(relation.options)?;
-        let mut options = ScoreOptions::default();
-        named.iter().try_for_each(|(name, value)| options.set(name, value))?;
+        let options = read_options(relation.options)?;
         let is_direct = !matches!(table, Expr::Subquery(_));
         Ok(Some((
             Dependency::Score { relation, model, options, is_direct },
@@ -183,6 +195,21 @@ impl VisitorMut for Dependencies {
         }
         self.enclosing.push(feeds);
         ControlFlow::Continue(())
+    }
+
+    /// Calls in their right place have become markers or subqueries by now.
+    fn pre_visit_expr(&mut self, expression: &mut Expr) -> ControlFlow<Error> {
+        let Expr::Function(call) = expression else { return ControlFlow::Continue(()) };
+        let name = call.name.to_string().to_lowercase();
+        let arguments = match function_names().find(|known| *known == name) {
+            None => return ControlFlow::Continue(()),
+            Some(_) if RELATIONS.iter().any(|relation| relation.name == name) => "model, table",
+            Some(_) if READERS.contains(&name.as_str()) => "'path'",
+            Some(_) => "model",
+        };
+        let advice =
+            format!("`{name}` gives a table, so it goes after FROM: SELECT * FROM {name}({arguments})");
+        ControlFlow::Break(Error::input(advice).with_condition(Condition::UnknownFunction))
     }
 
     fn post_visit_table_factor(&mut self, _: &mut TableFactor) -> ControlFlow<Error> {
@@ -263,7 +290,9 @@ impl Statement {
         {
             let read = match dependency {
                 Dependency::Files { path, .. } => crate::storage::Location::parse(&path)?.to_string(),
-                Dependency::Score { model, .. } | Dependency::Info(_, model) => {
+                Dependency::Score { model, .. }
+                | Dependency::Info(_, model)
+                | Dependency::Forecast(model, _) => {
                     footprint.model.get_or_insert_with(|| model.clone());
                     format!("model {model}")
                 }

@@ -1,5 +1,6 @@
 //! What can be known of a statement without its effects.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
@@ -12,16 +13,9 @@ use super::execution::Execution;
 use super::models::promotion_columns;
 use super::statement::Kind;
 use super::syntax::Sql;
-use super::{Effects, Session, Statement};
+use super::{Effects, Session, Statement, placeholders, tables};
 use crate::Result;
 use crate::files::ColumnHints;
-
-/// A statement's columns, if it gives rows, and the types that its placeholders must have.
-#[derive(Default)]
-pub(crate) struct Description {
-    pub(crate) columns: Option<SchemaRef>,
-    pub(crate) placeholders: Vec<(String, DataType)>,
-}
 
 impl Statement {
     /// Whether starting the statement changes no file and no model.
@@ -41,27 +35,50 @@ impl Statement {
 }
 
 impl Session {
-    /// Plans a statement, but neither trains nor writes.
-    pub(crate) async fn describe(&self, statement: &Statement) -> Result<Description> {
-        let mut effects = Effects::default();
+    /// The statement's columns, if it gives rows. It is planned, but neither trains nor writes.
+    pub(crate) async fn describe(&self, statement: &Statement) -> Result<Option<SchemaRef>> {
+        Ok(match &statement.kind {
+            Kind::ShowModels => {
+                Some(Execution::new(self, statement, &mut Effects::default())?.show_models().await?.schema())
+            }
+            Kind::Promote { .. } => Some(promotion_columns()),
+            Kind::Other(sql) => self
+                .outline(statement, sql)
+                .await?
+                .filter(|plan| {
+                    !matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_) | LogicalPlan::Statement(_))
+                })
+                .map(|plan| Arc::clone(plan.schema().inner())),
+            _ => None,
+        })
+    }
+
+    /// The types that the statement's placeholders must have, where their places tell.
+    pub(crate) async fn placeholder_types(&self, statement: &Statement) -> Result<HashMap<String, DataType>> {
+        let (Kind::Other(sql)
+        | Kind::CreateModel { query: sql, .. }
+        | Kind::Copy { query: sql, .. }
+        | Kind::Assert { query: sql, .. }) = &statement.kind
+        else {
+            return Ok(HashMap::new());
+        };
+        match self.outline(statement, sql).await? {
+            Some(plan) => placeholders::types(plan, self.context.copied_config().options()),
+            None => Ok(HashMap::new()),
+        }
+    }
+
+    /// The plan of a statement's `sql`, unless it is one that has none.
+    async fn outline(&self, statement: &Statement, sql: &Sql) -> Result<Option<LogicalPlan>> {
+        let (mut sql, mut effects) = (sql.clone(), Effects::default());
+        if tables::is_unplanned(&sql) {
+            return Ok(None);
+        }
+        tables::take_temporary(&mut sql);
+        self.take_kept_tables().await?;
         let mut execution = Execution::new(self, statement, &mut effects)?;
         execution.is_describing = true;
-        let columns = match &statement.kind {
-            Kind::ShowModels => Some(execution.show_models().await?.schema()),
-            Kind::Promote { .. } => Some(promotion_columns()),
-            Kind::Other(sql) => {
-                let plan = Box::pin(execution.plan(sql.clone(), &ColumnHints::default())).await?;
-                let gives_rows =
-                    !matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_) | LogicalPlan::Statement(_));
-                let types = plan.get_parameter_types()?.into_iter();
-                return Ok(Description {
-                    columns: gives_rows.then(|| Arc::clone(plan.schema().inner())),
-                    placeholders: types.filter_map(|(name, kind)| Some((name, kind?))).collect(),
-                });
-            }
-            _ => None,
-        };
-        Ok(Description { columns, placeholders: Vec::new() })
+        Box::pin(execution.plan(sql, &ColumnHints::default())).await.map(Some)
     }
 
     /// Whether the user made this as a view. An external table is kept as one too, but its `SELECT` has no

@@ -55,7 +55,7 @@ impl<'a> Execution<'a> {
     /// On a cluster the scratch files go beside the statement's model, which the executors must reach anyway.
     pub(super) fn near(session: &'a Session, model: Option<&str>, effects: &'a mut Effects) -> Self {
         let beside_model = model.and_then(|model| session.warehouse.store(model).ok()?.location.parent());
-        let near = beside_model.filter(|folder| session.access.check_read(folder).is_ok());
+        let near = beside_model.filter(|folder| session.access.check_adding_to(folder).is_ok());
         let scratch = session.engine.scratch(near.as_ref().unwrap_or(&session.warehouse.location));
         Self {
             session,

@@ -21,7 +21,6 @@ impl Execution<'_> {
         overrides: &[(String, String)],
     ) -> Result<Reply> {
         self.session.access.check_write(output.location())?;
-        self.session.access.check_folder(output.location())?;
         let mut options = self.session.settings().writing.clone();
         overrides.iter().try_for_each(|(name, value)| options.set(name, value))?;
         let plan = self

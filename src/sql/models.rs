@@ -16,10 +16,12 @@ use super::Reply;
 use super::execution::Execution;
 use super::statement::{Gate, IfExists};
 use super::syntax::Sql;
+use super::{Effects, Session};
 use crate::dataflow::{Flow, Runner};
-use crate::features::choose_columns;
+use crate::error::Condition;
+use crate::features::{Chosen, Task, choose_columns};
 use crate::files::{ColumnHints, counted};
-use crate::model::{Model, ModelStore, Selector, State};
+use crate::model::{Choice, Draft, Model, ModelStore, Selector, Specification, State};
 use crate::train::{Job, TrainOptions, fingerprint, read_hyperparameters};
 use crate::{Error, Result, methods};
 
@@ -96,14 +98,18 @@ impl Execution<'_> {
             start = Some(read_hyperparameters(session.engine.runtime(), file, options).await?);
         }
         let plan = self.plan(query.clone(), &training_hints(&query, options)).await?;
-        let columns =
-            choose_columns(plan.schema().as_arrow(), &options.target, &options.features, &options.exclude)?;
+        let Chosen { columns, keys } = choose_columns(plan.schema().as_arrow(), options.roles())?;
+        if keys.is_none() {
+            options.series.refuse_without_time()?;
+        }
         let columns: Vec<_> = columns
             .into_iter()
             .map(|index| Expr::Column(plan.schema().qualified_field(index).into()))
             .collect();
         let plan = LogicalPlanBuilder::from(plan).project(columns)?.build()?;
 
+        let method = methods::find(options.method)?;
+        let intake = options.intake(plan.schema().field(0), method)?;
         let (inputs, reading) = (self.input_files(), session.settings().reading.clone());
         let recipe =
             (query.to_string(), plan.display_indent().to_string(), &options.given, &start, &inputs, reading);
@@ -123,39 +129,51 @@ impl Execution<'_> {
             }
             return Ok(Reply::Done(None));
         }
+        let (mut kept, mut earlier_task) = (None, None);
         if options.warm_start && state.current().is_some() {
             let model = self.model(name).await?;
-            start = Some(model.specification().kernel.in_own_units(&model.specification().encoder));
+            let Specification { encoder, kernel, series, .. } = model.specification();
+            // A table's choices do not suit series, or the reverse.
+            if series.is_some() == keys.is_some() {
+                start = series.is_none().then(|| kernel.in_own_units(encoder));
+                earlier_task = Some(encoder.observation.task());
+                let transform = encoder.target.transform.power();
+                kept = Some(model.manifest.choice.unwrap_or(Choice { transform, ..Choice::default() }));
+            }
         }
 
         let planning = self.state_for(&plan).await?;
-        let table =
-            Flow::new(planning.create_physical_plan(&plan).await?, planning.config().target_partitions());
+        let table = async || -> Result<Flow> {
+            Ok(Flow::new(planning.create_physical_plan(&plan).await?, planning.config().target_partitions()))
+        };
         let runner =
             Runner::new(session.engine.clone(), planning.config().clone(), self.scratch.location().clone());
-        let method = methods::find(options.method)?;
         let job = Job {
             runner: &runner,
             store: &store,
             options,
             method,
             start,
+            kept,
+            earlier_task,
             inputs,
             fingerprint,
             must_be_first,
         };
-        let Some((version, manifest)) = job.run(table).await? else {
+        let series = match keys {
+            Some(keys) => Box::pin(job.read_series(table().await?, keys)).await?,
+            None => None,
+        };
+        let trained = match series {
+            Some(series) => Box::pin(job.run_on_series(series)).await?,
+            None => job.run(table().await?, intake).await?,
+        };
+        let Some((version, manifest)) = trained else {
             return self.leave_existing(&store, if_exists);
         };
         let reference = format!("{}@{version}", store.name);
-        let (specification, rows) = (&manifest.specification, manifest.rows);
-        log::info!(
-            "trained {reference} on {}: {}, {} kernel, {}",
-            counted(rows, "row"),
-            options.method,
-            specification.kernel.name,
-            counted(specification.method.experts.count as u64, "expert")
-        );
+        let rows = manifest.rows;
+        log::info!("trained {reference} on {}: {}", counted(rows, "row"), manifest.in_words());
         session.settings().trained.insert(store.location, version);
         self.effects.versions_promoted.extend(options.promote.then(|| reference.clone()));
         self.effects.versions_written.push(reference);
@@ -201,8 +219,7 @@ impl Execution<'_> {
             };
             if let (Some(gate), Some(ours), Some(theirs)) = (&gate, ours, theirs)
                 && current != Some(version)
-                && ours
-                    > if gate.metric == "nlpd" { theirs + gate.within } else { theirs * (1.0 + gate.within) }
+                && gate.is_worse(ours, theirs)
             {
                 log::warn!(
                     "{}@{version} is not promoted: its {} is {ours:.6}, and the current version's is {theirs:.6}",
@@ -236,9 +253,12 @@ impl Execution<'_> {
         let (Some(gate), Some(version)) = (gate, version) else { return Ok(None) };
         let result = self.collect(gate.query(&format!("{}@{version}", store.name))?).await?;
         let metric = result.column(0).as_primitive::<Float64Type>().iter().next().flatten();
-        metric
-            .map(Some)
-            .ok_or_else(|| Error::input("the table to compare the versions on has no row with a target"))
+        metric.map(Some).ok_or_else(|| {
+            Error::input(format!(
+                "the table to compare the versions on has no row with a target, or gives no {}",
+                gate.metric
+            ))
+        })
     }
 
     pub(super) async fn roll_back(&mut self, name: &str) -> Result<Reply> {
@@ -257,7 +277,8 @@ impl Execution<'_> {
             return Err(self.session.warehouse.not_found(&store).await);
         }
         let removed = store.prune(keep).await?;
-        let beside = store.location.parent().filter(|folder| self.session.access.check_write(folder).is_ok());
+        let beside =
+            store.location.parent().filter(|folder| self.session.access.check_adding_to(folder).is_ok());
         let folders = self
             .session
             .engine
@@ -321,9 +342,23 @@ fn training_hints(query: &Sql, options: &TrainOptions) -> ColumnHints {
             .map(String::from)
             .collect::<Vec<_>>()
     };
-    let target = vec![options.target.clone()];
-    let used = (!options.features.is_empty()).then(|| [names(&options.features), target.clone()].concat());
-    ColumnHints { numeric: target, used, unused: names(&options.exclude), ..Default::default() }
+    let (target, task) = (vec![options.target.clone()], &options.task);
+    let mut numeric =
+        Vec::from_iter([&task.weight, &task.noise, &task.exposure].into_iter().flatten().cloned());
+    numeric.extend(task.given.filter(|task| *task != Task::Classification).map(|_| options.target.clone()));
+    let used = (!options.features.is_empty()).then(|| {
+        [
+            names(&options.features),
+            target.clone(),
+            numeric.clone(),
+            Vec::from_iter(options.group.clone()),
+            Vec::from_iter(options.series.time.clone()),
+            names(&options.series.keys),
+        ]
+        .concat()
+    });
+    let target = if task.given.is_none() { target } else { Vec::new() };
+    ColumnHints { numeric, target, used, unused: names(&options.exclude), ..Default::default() }
 }
 
 /// Whether the same files must give the same rows: no clock, no chance, and no table in memory.
@@ -344,4 +379,17 @@ fn is_repeatable(plan: &LogicalPlan) -> Result<bool> {
         })
     })?;
     Ok(walk != TreeNodeRecursion::Stop)
+}
+
+impl Session {
+    /// Adds a version of one model to another as its current one, and returns its number there.
+    pub(crate) async fn copy_model(&self, from: &str, to: &str, replace: bool) -> Result<u64> {
+        let mut effects = Effects::default();
+        let mut execution = Execution::near(self, None, &mut effects);
+        let (model, (store, _)) = (execution.model(from).await?, execution.writable(to).await?);
+        Draft::begin(&store).await?.publish_copy(&model, !replace).await?.ok_or_else(|| {
+            Error::input(format!("the model `{to}` exists already; give replace=True to add a version"))
+                .with_condition(Condition::ModelExists)
+        })
+    }
 }

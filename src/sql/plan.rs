@@ -14,7 +14,9 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::planner::object_name_to_table_reference;
-use datafusion::sql::sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, Ident, TableFactor, VisitorMut};
+use datafusion::sql::sqlparser::ast::{
+    Expr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor, VisitorMut,
+};
 use futures::TryStreamExt;
 
 use super::dependencies::{Dependencies, Dependency, MARKER, function_names};
@@ -25,8 +27,8 @@ use crate::error::{Condition, suggestion};
 use crate::features::Encoding;
 use crate::files::ColumnHints;
 use crate::foreign_text::{Complaint, complaint};
-use crate::model::Model;
-use crate::predict::{Relation, ScoreOptions};
+use crate::model::{Model, Specification};
+use crate::predict::{Relation, ScoreOptions, forecast};
 use crate::{Error, Result, methods};
 
 /// What a marker stands for.
@@ -64,9 +66,19 @@ fn hints_for(model: &Model, relation: &Relation, is_direct: bool) -> ColumnHints
             Encoding::Time(_) => hints.time.push(feature.name.clone()),
         }
     }
+    let keys = model.specification().series.iter().flat_map(|series| &series.keys);
+    for key in keys {
+        hints.named.push(key.name.clone());
+        hints.text.extend(key.data_type().is_ok_and(|kind| kind.is_string()).then(|| key.name.clone()));
+    }
+    let (observation, target) = (&encoder.observation, &encoder.target.name);
+    hints.named.extend(observation.exposure.clone());
+    let has_words = observation.classes().is_some_and(|classes| classes.data_type().is_string());
+    hints.text.extend(has_words.then(|| target.clone()));
     if is_direct {
-        hints.numeric.extend(relation.reads_target().then(|| encoder.target.name.clone()));
-        hints.used = Some([&hints.text[..], &hints.numeric, &hints.time].concat());
+        hints.numeric.extend((relation.reads_target() && !has_words).then(|| target.clone()));
+        hints.numeric.extend(observation.exposure.clone());
+        hints.used = Some([&hints.named[..], &hints.numeric, &hints.text].concat());
     }
     hints
 }
@@ -113,7 +125,7 @@ impl Execution<'_> {
         clauses::settle(&mut sql, |name| state.scalar_functions().contains_key(name))?;
         let found = Dependencies::extract(&mut sql)?;
         let named = named_columns(&mut sql);
-        for name in found.tables {
+        for name in found.tables.iter().cloned() {
             if let Ok(name) = object_name_to_table_reference(name, true) {
                 self.refresh_view(name, hints).await?;
             }
@@ -124,6 +136,9 @@ impl Execution<'_> {
                 Dependency::Score { relation, model, mut options, is_direct } => {
                     options.strict.get_or_insert(self.session.settings().strict);
                     Loaded::Score { relation, model: self.model(&model).await?, options, is_direct }
+                }
+                Dependency::Forecast(model, options) => {
+                    Loaded::Table(forecast(&self.model(&model).await?, &options)?)
                 }
                 Dependency::Info(info, model) => {
                     let rows = info.rows(self, &model).await?;
@@ -152,7 +167,7 @@ impl Execution<'_> {
             match state.statement_to_plan(sql.clone()).await {
                 Ok(plan) => return Ok(spelling::read_literals(plan, self.is_describing)?),
                 Err(error) if respell(&mut sql, &error) => {}
-                Err(error) => return Err(self.explain(error)),
+                Err(error) => return Err(self.explain(error, &found.tables)),
             }
         }
     }
@@ -181,7 +196,7 @@ impl Execution<'_> {
         Ok(())
     }
 
-    fn explain(&self, error: DataFusionError) -> Error {
+    fn explain(&self, error: DataFusionError, tables: &[ObjectName]) -> Error {
         if let Some((missing, known)) = missing_column(&error) {
             let mut hint = suggestion(missing, known.iter().copied());
             if hint.is_empty() && !known.is_empty() {
@@ -192,14 +207,21 @@ impl Execution<'_> {
         }
         let message = error.find_root().message().into_owned();
         match complaint(&message) {
-            Some(Complaint::UnknownTable(table)) => {
-                let hint = Some(suggestion(table, self.session.table_names().iter().map(String::as_str)))
-                    .filter(|hint| !hint.is_empty());
-                Error::not_found(format!(
-                    "there is no table `{table}`{}",
-                    hint.as_deref().unwrap_or("; a path goes in single quotes")
-                ))
-                .with_condition(Condition::UnknownTable)
+            Some(Complaint::UnknownTable(last_part)) => {
+                let spelt = |name: &ObjectName| {
+                    Vec::from_iter(name.0.iter().filter_map(|part| Some(part.as_ident()?.value.as_str())))
+                        .join(".")
+                };
+                // DataFusion gives only what follows the last point, which of a file's name is its extension.
+                let is_meant =
+                    |name: &String| name.to_lowercase().ends_with(&format!(".{}", last_part.to_lowercase()));
+                let table = tables.iter().map(spelt).find(is_meant).unwrap_or_else(|| last_part.into());
+                let mut hint = suggestion(&table, self.session.table_names().iter().map(String::as_str));
+                if hint.is_empty() || table.contains('.') {
+                    hint = format!("; a path goes in single quotes, as in FROM '{table}'");
+                }
+                Error::not_found(format!("there is no table `{table}`{hint}"))
+                    .with_condition(Condition::UnknownTable)
             }
             Some(Complaint::UnknownTableFunction(function)) => Error::input(format!(
                 "there is no table function `{function}`{}",
@@ -316,7 +338,9 @@ impl RelationPlanner for Markers {
                     alias: None,
                     sample: None,
                 })?;
-                relation.plan(model, methods::find(&model.specification().method.name)?, input, options)?
+                let Specification { method, series, .. } = model.specification();
+                let method = series.is_none().then(|| methods::find(&method.name)).transpose()?;
+                relation.plan(model, method.map(|method| method as _), input, options)?
             }
             _ => return plan_err!("{MARKER} is not a function"),
         };

@@ -36,6 +36,10 @@ impl Session {
                 &parameters.iter().map(|&(name, value)| (name.into(), value.into())).collect(),
             )?;
         }
+        self.run_script(script).await
+    }
+
+    pub(crate) async fn run_script(&self, script: Script) -> Result<SendableRecordBatchStream> {
         let mut reply = Reply::Done(None);
         for statement in script.statements()? {
             if let Reply::Rows(mut earlier) = reply {
@@ -58,12 +62,16 @@ impl Session {
         statement: Statement,
         effects: &mut Effects,
     ) -> Result<Reply> {
+        if self.keeps_changes_of(&statement) {
+            return self.execute_and_keep(&statement, effects).boxed().await;
+        }
+        self.take_kept_tables().await?;
         Execution::new(self, &statement, effects)?.run(statement.kind).boxed().await
     }
 }
 
 impl Execution<'_> {
-    async fn run(mut self, kind: Kind) -> Result<Reply> {
+    pub(super) async fn run(mut self, kind: Kind) -> Result<Reply> {
         let outcome = self.dispatch(kind).await;
         let (inputs, runtime) = (self.input_files(), Arc::clone(self.session.engine.runtime()));
         let rows = match outcome {
@@ -95,7 +103,7 @@ impl Execution<'_> {
             Kind::Set { name, value } => {
                 self.session.settings().set(&name, &value).map(|()| Reply::Done(None))
             }
-            Kind::Other(sql) => self.other(sql).await,
+            Kind::Other(sql) => self.standard(sql).await,
         }
     }
 
@@ -121,7 +129,7 @@ impl Execution<'_> {
         }
     }
 
-    async fn other(&mut self, mut sql: Sql) -> Result<Reply> {
+    pub(super) async fn through_datafusion(&mut self, mut sql: Sql, is_temporary: bool) -> Result<Reply> {
         // DataFusion has no `IF NOT EXISTS` for views.
         if let Sql::Statement(statement) = &mut sql
             && let ast::Statement::CreateView(view) = statement.as_mut()
@@ -134,11 +142,15 @@ impl Execution<'_> {
         let mut plan = self.plan_to_store(sql.clone(), &ColumnHints::default(), |_| stores).await?;
         self.session.access.check_plan(&plan)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) {
+            let created = self.session.check_change(&plan, is_temporary)?;
             plan = self.define(plan, sql).await?;
+            self.session.note_temporary(created.filter(|_| is_temporary));
             if plan.schema().fields().is_empty() {
                 return Ok(Reply::Done(None));
             }
         }
+        // Only now is it known what `EXECUTE` does.
+        self.session.check_change(&plan, false)?;
         if self.matches_no_row(&plan)? {
             return Ok(Reply::Done(Some(0)));
         }

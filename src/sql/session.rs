@@ -4,17 +4,21 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::catalog::{MemTable, MemoryCatalogProvider, MemorySchemaProvider, TableProvider};
 use datafusion::common::{ResolvedTableReference, TableReference};
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
+use datafusion::logical_expr::planner::TypePlanner;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::SessionContext;
+use datafusion::sql::sqlparser::ast;
 use futures::TryStreamExt;
 use tokio::runtime::Handle;
 
 use super::Access;
 use super::syntax::Sql;
+use super::tables::Owners;
 use crate::engine::{Engine, EngineOptions, unless_files_change};
 use crate::extensions::extensions;
 use crate::files::{ReadOptions, StandardInput, WriteOptions, parse_switch};
@@ -72,6 +76,7 @@ pub(crate) struct Settings {
     pub(super) views: HashMap<String, Sql>,
     /// The version that this session last trained of each model.
     pub(super) trained: HashMap<Location, u64>,
+    pub(super) owners: Owners,
 }
 
 impl Settings {
@@ -152,7 +157,7 @@ impl Session {
         for (name, table) in self.tables().await? {
             add_table(&context, name, private_copy(table).await?)?;
         }
-        Ok(Self {
+        let session = Self {
             engine: self.engine.clone(),
             warehouse: self.warehouse.clone(),
             context,
@@ -161,23 +166,38 @@ impl Session {
             standard_input: None,
             query_threads: Some(query_threads),
             settings: Mutex::new(Settings { trained: HashMap::new(), ..self.settings().clone() }),
-        })
+        };
+        session.read_types_as_postgresql();
+        Ok(session)
+    }
+
+    /// To DataFusion every `FLOAT` has single precision, which would round what PostgreSQL's clients send.
+    pub(crate) fn read_types_as_postgresql(&self) {
+        let builder = SessionStateBuilder::new_from_existing(self.context.state());
+        *self.context.state_ref().write() = builder.with_type_planner(Arc::new(DoubleFloats)).build();
     }
 
     /// Every table and view.
     pub(crate) async fn tables(&self) -> Result<Vec<(ResolvedTableReference, Arc<dyn TableProvider>)>> {
         let mut tables = Vec::new();
+        for name in self.full_table_names() {
+            tables.push((name.clone(), self.context.table_provider(name).await?));
+        }
+        Ok(tables)
+    }
+
+    pub(super) fn full_table_names(&self) -> Vec<ResolvedTableReference> {
+        let mut names = Vec::new();
         for catalog_name in self.context.catalog_names() {
             let Some(catalog) = self.context.catalog(&catalog_name) else { continue };
             for schema_name in catalog.schema_names() {
-                let Some(schema) = catalog.schema(&schema_name) else { continue };
-                for name in schema.table_names() {
-                    let full = TableReference::bare(name.as_str()).resolve(&catalog_name, &schema_name);
-                    tables.extend(schema.table(&name).await?.map(|table| (full, table)));
-                }
+                let tables = catalog.schema(&schema_name).into_iter().flat_map(|schema| schema.table_names());
+                names.extend(
+                    tables.map(|name| TableReference::bare(name).resolve(&catalog_name, &schema_name)),
+                );
             }
         }
-        Ok(tables)
+        names
     }
 
     /// Starts a query. With threads of its own, a session sends a cluster only those that read files.
@@ -211,9 +231,12 @@ impl Session {
     }
 
     pub(super) fn full_name(&self, name: TableReference) -> String {
+        self.resolve(name).to_string()
+    }
+
+    pub(super) fn resolve(&self, name: TableReference) -> ResolvedTableReference {
         let config = self.context.copied_config();
         name.resolve(&config.options().catalog.default_catalog, &config.options().catalog.default_schema)
-            .to_string()
     }
 
     pub(crate) fn table_names(&self) -> Vec<String> {
@@ -248,6 +271,18 @@ impl Session {
             names.insert(name, "table");
         }
         names
+    }
+}
+
+#[derive(Debug)]
+struct DoubleFloats;
+
+impl TypePlanner for DoubleFloats {
+    fn plan_type_field(&self, kind: &ast::DataType) -> datafusion::error::Result<Option<FieldRef>> {
+        use ast::ExactNumberInfo::{None, Precision};
+        // Single precision has 24 bits.
+        let is_double = matches!(kind, ast::DataType::Float(None | Precision(25..)));
+        Ok(is_double.then(|| Arc::new(Field::new("", DataType::Float64, true))))
     }
 }
 

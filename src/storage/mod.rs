@@ -21,6 +21,9 @@ pub(crate) use location::Location;
 pub(crate) use registry::Stores;
 pub(crate) use shared_disk::SharedDisk;
 
+/// The version of a file that is known from a table's log. It is never rewritten, and its time there is not the store's.
+pub(crate) const LOGGED: &str = "logged";
+
 /// The runtime for connections, leases and clean-up, which must not wait behind a long factorisation
 /// nor end with the task that started them.
 pub(crate) fn background() -> &'static Handle {

@@ -21,8 +21,17 @@ pub(crate) struct Stage<'a> {
     pub(crate) iterations: u64,
     /// In nats a row.
     pub(crate) tolerance: f64,
-    /// Whether a weak prior steadies the hyperparameters of a small table.
-    pub(crate) with_prior: bool,
+    pub(crate) prior: Prior,
+}
+
+/// What steadies the hyperparameters of a small table.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Prior {
+    None,
+    /// A weak one on each.
+    Weak,
+    /// The same, but the length scales are drawn towards each other, the more so the fewer rows there are to an input.
+    Pooled,
 }
 
 #[derive(Clone)]
@@ -46,7 +55,8 @@ impl Fit {
 pub(crate) struct Fitter<'a> {
     pub(crate) runner: &'a Runner,
     pub(crate) progress: &'a Progress,
-    pub(crate) spacing: &'a [f64],
+    /// Of the inputs that are being fitted.
+    pub(crate) spacing: Vec<f64>,
     pub(crate) checkpoint: Checkpoint,
     pub(crate) history: Vec<Evaluation>,
 }
@@ -109,7 +119,7 @@ impl Fitter<'_> {
     ) -> Result<Hyperparameters> {
         let mut best = (f64::NEG_INFINITY, start.clone());
         let shorter =
-            [0.25, 0.05, 0.01, 0.002].map(|factor| usual_start(start.kernel(), self.spacing, factor));
+            [0.25, 0.05, 0.01, 0.002].map(|factor| usual_start(start.kernel(), &self.spacing, factor));
         // In many dimensions there are never enough rows to see such short scales.
         let tries = if self.spacing.len() <= 4 { 5 } else { 2 };
         for theta in

@@ -6,12 +6,14 @@ use sha2::{Digest, Sha256};
 
 use super::checkpoint::Checkpoint;
 use super::rows::Rows;
-use super::{Fit, Fitter, Method, Run, TrainOptions, Trained};
-use crate::dataflow::{BatchFiles, Flow, Runner};
-use crate::features::profile;
+use super::values::read_values;
+use super::{Adaptation, Adapted, Fit, Fitter, Method, Run, TrainOptions, Trained};
+use crate::dataflow::{Flow, Runner};
+use crate::features::{Intake, Purpose, Task, profile};
 use crate::files::SourceFile;
 use crate::model::{
-    Calibration, Draft, FORMAT_VERSION, GlobalPart, Likelihood, Manifest, ModelStore, OwnUnits, Specification,
+    Calibration, Choice, Draft, FORMAT_VERSION, GlobalPart, Likelihood, Manifest, Metrics, ModelStore,
+    OwnUnits, Specification,
 };
 use crate::progress::Progress;
 use crate::storage::Location;
@@ -21,6 +23,10 @@ use crate::{Error, ErrorKind, Result};
 const BUCKET_ROWS: u64 = 64;
 /// Of the intervals whose coverage a model stores.
 const STORED_LEVEL: f64 = 0.95;
+/// A model that explains less of the held-out variance than this is no better than the mean.
+const LEAST_R2: f64 = 0.005;
+/// A model of classes or counts can gain this much over all the held-out rows by chance.
+const LEAST_NATS: f64 = 3.0;
 
 /// One request to train.
 pub(crate) struct Job<'a> {
@@ -29,6 +35,10 @@ pub(crate) struct Job<'a> {
     pub(crate) options: &'a TrainOptions,
     pub(crate) method: &'a dyn Method,
     pub(crate) start: Option<OwnUnits>,
+    /// What a warm start keeps.
+    pub(crate) kept: Option<Choice>,
+    /// That of the version which a warm start follows.
+    pub(crate) earlier_task: Option<Task>,
     pub(crate) inputs: Vec<SourceFile>,
     pub(crate) fingerprint: Option<String>,
     /// Whether to store nothing if the model has a version by the time this one is done.
@@ -53,6 +63,7 @@ pub(crate) async fn read_hyperparameters(
                 "{file} must be JSON with length_scales by column, signal_std and noise_std: {error}"
             ))
         })?;
+    warn_if_adapted(file, &json, options);
     match (given.kernel().map_err(|error| error.context(file))?, options.kernel) {
         (Some(theirs), Some(ours)) if theirs != ours => Err(Error::input(format!(
             "{file} is for the kernel {}, but --kernel is {}; make them agree",
@@ -63,13 +74,38 @@ pub(crate) async fn read_hyperparameters(
     }
 }
 
-impl Job<'_> {
+/// The row of `model_info` is such a file, but says only a part of what an adapted model is.
+fn warn_if_adapted(file: &Location, json: &[u8], options: &TrainOptions) {
+    let Ok(row) = serde_json::from_slice::<serde_json::Value>(json) else { return };
+    let differs = |name: &str, ours: &str| row[name].as_str().is_some_and(|theirs| theirs != ours);
+    if differs("global_part", "none")
+        || differs("transform", options.transform.unwrap_or_default().name())
+        || row["warped"] == true
+    {
+        log::warn!(
+            "{file} is from a model with a transform, warped inputs or a global part, which this one will lack; \
+             to keep those, use --warm-start"
+        );
+    }
+}
+
+impl<'a> Job<'a> {
     /// Trains on `table`, whose first column is the target, and returns the new version, if it was stored.
-    pub(crate) async fn run(self, table: Flow) -> Result<Option<(u64, Manifest)>> {
+    pub(crate) async fn run(mut self, table: Flow, intake: Intake) -> Result<Option<(u64, Manifest)>> {
         let (runner, options, progress) = (self.runner, self.options, Progress::new());
         progress.phase(0, "reading the table");
-        let table = BatchFiles::write(runner, table).await?;
-        let profile = profile(runner, &table).await?;
+        let (table, observation) = intake.read(runner, table).await?;
+        if self.earlier_task.is_some_and(|task| task != observation.task()) {
+            log::info!("the current version has another task, so training starts afresh");
+            (self.start, self.kept) = (None, None);
+        }
+        let likelihood = Likelihood::of(observation.family());
+        let adapts = self.method.adapts(options) || observation.family().is_some();
+        let power = options.transform.unwrap_or_default();
+        let purpose =
+            Purpose { adapts, aside: intake.aside(), has_group: intake.has_group, observation, power };
+        let profile = profile(runner, &table, &purpose).await?;
+        profile.announce();
         if let (Some(file), Some(given)) = (&options.hyperparameters, &self.start) {
             let checked = given
                 .check_names(&profile)
@@ -78,16 +114,25 @@ impl Job<'_> {
         }
         let buckets =
             self.method.plan(options, profile.rows, runner)?.unwrap_or(profile.rows.div_ceil(BUCKET_ROWS));
-        let rows = Rows::encode(runner, table, &profile, options.seed, buckets).await?;
+        let (profile, rows) = if adapts {
+            read_values(runner, table, profile, &purpose, options, buckets).await?
+        } else {
+            let rows = Rows::encode(runner, table, &profile, options.seed, buckets).await?;
+            (profile, rows)
+        };
 
         let checkpoint_file =
             self.store.checkpoints().join(&format!("{}.json", fingerprint(&options.given)?));
-        let input = fingerprint(&(env!("CARGO_PKG_VERSION"), &profile, rows.digest, &self.start))?;
+        let input = fingerprint(&(env!("CARGO_PKG_VERSION"), &profile, rows.digest, &self.start, self.kept))?;
         let checkpoint = Checkpoint::open(runner.runtime(), checkpoint_file.clone(), input).await;
-        let mut fitter =
-            Fitter { runner, progress: &progress, spacing: &rows.spacing, checkpoint, history: Vec::new() };
+        let mut fitter = Fitter {
+            runner,
+            progress: &progress,
+            spacing: rows.spacing.clone(),
+            checkpoint,
+            history: Vec::new(),
+        };
         let draft = Draft::begin(self.store).await?;
-        let likelihood = Likelihood::default();
         let run = Run {
             runner,
             options,
@@ -95,9 +140,10 @@ impl Job<'_> {
             rows: &rows,
             likelihood,
             start: self.start.as_ref(),
+            kept: self.kept,
             folder: draft.folder(),
         };
-        let Trained { method, fit, held_out } = match self.method.train(&run, &mut fitter).await {
+        let Trained { method, fit, held_out, adapted } = match self.method.train(&run, &mut fitter).await {
             Ok(trained) => trained,
             Err(error) => {
                 // After a fault the same command can resume; bad input would only fail again.
@@ -111,16 +157,44 @@ impl Job<'_> {
         warn_about(&fit, options, profile.rows);
 
         progress.phase(99, "storing the model");
-        let specification = Specification {
+        let (profile, choice, adaptation) = match adapted {
+            Some(Adapted { profile, choice, adaptation }) => (profile, Some(choice), Some(adaptation)),
+            None => (profile, None, None),
+        };
+        let (global_part, widening, link, linked_metrics) = match adaptation {
+            Some(Adaptation::Number { global_part, widening, held_units }) => {
+                (global_part, Some((widening, held_units)), None, None)
+            }
+            Some(Adaptation::Link(link, rows)) => {
+                let metrics = Metrics::of_link(&link, &profile.encoder.observation, &rows, STORED_LEVEL);
+                (GlobalPart::None, None, Some(link), metrics)
+            }
+            None => (GlobalPart::None, None, None, None),
+        };
+        let has_known_noise = profile.encoder.observation.noise.is_some();
+        let power = profile.encoder.target.transform.power();
+        let mut specification = Specification {
             encoder: profile.encoder,
             likelihood,
-            global_part: GlobalPart::None,
+            global_part,
             kernel: (&fit.theta).into(),
             method,
-            calibration: held_out.as_deref().map(Calibration::measure),
+            calibration: held_out
+                .as_deref()
+                .map(|rows| Calibration::measure(rows, widening, power).with_own_latent(has_known_noise)),
+            link,
+            series: None,
         };
-        let metrics = (held_out.filter(|rows| !rows.is_empty()))
-            .map(|rows| likelihood.metrics(&rows, &specification.readout(STORED_LEVEL, false)));
+        let held_out = held_out.filter(|rows| !rows.is_empty());
+        if let Some(rows) = &held_out {
+            specification.choose_smear(rows);
+        }
+        let metrics = held_out
+            .map(|rows| Metrics::of_numbers(&rows, &specification.readout(STORED_LEVEL, false)))
+            .or(linked_metrics);
+        if let Some(metrics) = metrics.as_ref().filter(|_| !specification.encoder.features.is_empty()) {
+            warn_if_useless(metrics, &specification.encoder.target.name);
+        }
         let manifest = Manifest {
             format_version: FORMAT_VERSION,
             created: chrono::Utc::now(),
@@ -130,6 +204,7 @@ impl Job<'_> {
             skipped_rows: profile.skipped_rows,
             left_out: profile.left_out,
             specification,
+            choice,
             metrics,
             converged: fit.converged,
             history: fitter.history,
@@ -138,6 +213,28 @@ impl Job<'_> {
         Checkpoint::remove(runner.runtime(), &checkpoint_file).await;
         self.store.remove_empty_folders();
         Ok(version.map(|version| (version, manifest)))
+    }
+}
+
+fn warn_if_useless(metrics: &Metrics, target: &str) {
+    if let Some(baseline) = metrics.baseline_loss {
+        let (rows, loss) = (metrics.rows as f64, metrics.nlpd);
+        if rows > 2.0 && rows * (baseline - loss) < LEAST_NATS.min(0.05 * rows) {
+            log::warn!(
+                "on held-out rows the model is no better than predicting the overall {} of `{target}` (its log loss is {loss:.4} \
+                 against {baseline:.4}); it needs other features or more rows",
+                if metrics.classes.is_some() { "shares" } else { "rate" }
+            );
+        }
+        return;
+    }
+    // The best of several candidates explains a little of a few rows by chance.
+    let least = LEAST_R2 + (10.0 / metrics.rows as f64).min(0.1);
+    if let Some(r2) = metrics.r2.filter(|r2| *r2 < least && metrics.rows > 2) {
+        log::warn!(
+            "on held-out rows the model is no better than predicting the mean of `{target}` (r² is {r2:.3}); it needs \
+             other features or more rows"
+        );
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use async_trait::async_trait;
 use dgp_math::{Hyperparameters, Kernel};
+use dgp_tabular::HeldRow;
 
 use super::fit::usual_start;
 use super::rows::Rows;
@@ -11,12 +11,12 @@ use super::{Fit, Fitter, TrainOptions};
 use crate::Result;
 use crate::dataflow::{Runner, StepCodec};
 use crate::features::Profile;
-use crate::model::{Blob, Likelihood, OwnUnits, Residual, StoredMethod};
+use crate::model::{Blob, Choice, GlobalPart, Likelihood, Link, OwnUnits, Residual, StoredMethod, Widening};
 use crate::predict::Scoring;
 use crate::storage::Location;
+use futures::future::BoxFuture;
 
 /// A way to make experts of the rows, and to score with them.
-#[async_trait]
 pub(crate) trait Method: Scoring {
     /// As the option `method` and the stored model spell it.
     fn name(&self) -> &'static str;
@@ -34,11 +34,21 @@ pub(crate) trait Method: Scoring {
         Ok(())
     }
 
+    /// Whether it adapts the model to the table. Its rows then hold values, and it makes the inputs itself.
+    fn adapts(&self, _: &TrainOptions) -> bool {
+        false
+    }
+
+    /// Whether it takes classes, counts, weights and known errors.
+    fn takes_tasks(&self) -> bool {
+        false
+    }
+
     /// Refuses, before anything large is made, what cannot work on so many rows. If the method divides the rows
     /// by their keys, this gives the number of parts.
     fn plan(&self, options: &TrainOptions, rows: u64, runner: &Runner) -> Result<Option<u64>>;
 
-    async fn train(&self, run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained>;
+    fn train<'f>(&'f self, run: &'f Run<'_>, fitter: &'f mut Fitter<'_>) -> BoxFuture<'f, Result<Trained>>;
 
     /// Adds the steps of its own, so that a cluster can decode them.
     fn add_steps(&self, codec: StepCodec) -> StepCodec {
@@ -54,6 +64,8 @@ pub(crate) struct Run<'a> {
     pub(crate) rows: &'a Rows,
     pub(crate) likelihood: Likelihood,
     pub(crate) start: Option<&'a OwnUnits>,
+    /// What a warm start keeps.
+    pub(crate) kept: Option<Choice>,
     /// The new version's folder.
     pub(crate) folder: &'a Location,
 }
@@ -63,6 +75,26 @@ pub(crate) struct Trained {
     pub(crate) fit: Fit,
     /// Predictions of rows that the experts did not see, if the error bars are to be calibrated.
     pub(crate) held_out: Option<Vec<Residual>>,
+    pub(crate) adapted: Option<Adapted>,
+}
+
+/// What an adapted model has beside its experts.
+pub(crate) struct Adapted {
+    /// With the encoder as it was chosen.
+    pub(crate) profile: Profile,
+    pub(crate) choice: Choice,
+    pub(crate) adaptation: Adaptation,
+}
+
+pub(crate) enum Adaptation {
+    Number {
+        global_part: GlobalPart,
+        widening: Widening,
+        /// How many of the held-out rows, or of their groups, are independent.
+        held_units: usize,
+    },
+    /// Of classes or counts, with the rows that it was measured on.
+    Link(Link, Vec<HeldRow>),
 }
 
 impl Run<'_> {

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::array::{AsArray, Int64Array, LargeBinaryArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{ident, lit};
-use dgp_math::internal::{LikelihoodTotals, Sums};
+use dgp_math::internal::{LikelihoodTotals, MOST_CURVED_INPUTS, Sums};
 use dgp_math::{Expert, Hyperparameters};
 
 use crate::Result;
@@ -14,21 +13,19 @@ use crate::dataflow::{Call, Flow, Runner, SplitBatches, bytes_literal, schema_of
 use crate::engine::Keeps;
 use crate::model::{ExpertFiles, Likelihood};
 use crate::storage::Location;
+use futures::future::BoxFuture;
 
-/// The information grows with the square of the inputs, and each evaluation's is kept in the checkpoint.
-const MOST_CURVED_INPUTS: usize = 128;
 /// Stored experts are kept in memory if the limit is this many times their size.
 const ROOM_TO_LOAD: usize = 16;
 
 /// What a search maximises.
-#[async_trait]
 pub(crate) trait Objective: Sync {
-    async fn evaluate(
-        &self,
-        runner: &Runner,
-        tree: &[usize],
-        theta: &Hyperparameters,
-    ) -> Result<LikelihoodTotals>;
+    fn evaluate<'f>(
+        &'f self,
+        runner: &'f Runner,
+        tree: &'f [usize],
+        theta: &'f Hyperparameters,
+    ) -> BoxFuture<'f, Result<LikelihoodTotals>>;
 }
 
 pub(crate) fn packed(expert: &Expert) -> Vec<u8> {
@@ -63,21 +60,21 @@ impl StoredExperts {
     }
 }
 
-#[async_trait]
 impl Objective for StoredExperts {
-    async fn evaluate(
-        &self,
-        runner: &Runner,
-        tree: &[usize],
-        theta: &Hyperparameters,
-    ) -> Result<LikelihoodTotals> {
-        let partitions = partitions(runner).await?;
-        let experts = match &self.loaded {
-            Some(experts) => runner.deal_into(experts, partitions).await?,
-            None => self.files.scan(runner, &self.folder, partitions).await?,
-        };
-        sum_experts(runner, experts.step(SplitBatches {})?, self.likelihood.aggregate(false), tree, theta)
-            .await
+    fn evaluate<'f>(
+        &'f self,
+        runner: &'f Runner,
+        tree: &'f [usize],
+        theta: &'f Hyperparameters,
+    ) -> BoxFuture<'f, Result<LikelihoodTotals>> {
+        Box::pin(async move {
+            let partitions = partitions(runner).await?;
+            let experts = match &self.loaded {
+                Some(experts) => runner.deal_into(experts, partitions).await?,
+                None => self.files.scan(runner, &self.folder, partitions).await?,
+            };
+            sum_experts(runner, experts.step(SplitBatches {})?, (self.likelihood, false), tree, theta).await
+        })
     }
 }
 
@@ -96,17 +93,18 @@ impl HeldExperts {
     }
 }
 
-#[async_trait]
 impl Objective for HeldExperts {
-    async fn evaluate(
-        &self,
-        runner: &Runner,
-        tree: &[usize],
-        theta: &Hyperparameters,
-    ) -> Result<LikelihoodTotals> {
-        let experts = runner.deal_into(&self.experts, partitions(runner).await?).await?;
-        let function = self.likelihood.aggregate(theta.length_scales().len() <= MOST_CURVED_INPUTS);
-        sum_experts(runner, experts, function, tree, theta).await
+    fn evaluate<'f>(
+        &'f self,
+        runner: &'f Runner,
+        tree: &'f [usize],
+        theta: &'f Hyperparameters,
+    ) -> BoxFuture<'f, Result<LikelihoodTotals>> {
+        Box::pin(async move {
+            let experts = runner.deal_into(&self.experts, partitions(runner).await?).await?;
+            let with_curvature = theta.length_scales().len() <= MOST_CURVED_INPUTS;
+            sum_experts(runner, experts, (self.likelihood, with_curvature), tree, theta).await
+        })
     }
 }
 
@@ -117,11 +115,13 @@ async fn partitions(runner: &Runner) -> Result<usize> {
 async fn sum_experts(
     runner: &Runner,
     experts: Flow,
-    function: &str,
+    (likelihood, with_curvature): (Likelihood, bool),
     tree: &[usize],
     theta: &Hyperparameters,
 ) -> Result<LikelihoodTotals> {
-    let call = Call::gp("sums", function, vec![ident("expert"), bytes_literal(theta.to_bytes())]);
+    let family = likelihood.family().map(|family| lit(family.name()));
+    let arguments = [ident("expert"), bytes_literal(theta.to_bytes())].into_iter().chain(family).collect();
+    let call = Call::gp("sums", likelihood.aggregate(with_curvature), arguments);
     Ok(LikelihoodTotals::from_sums(&sum_up(runner, experts, call, tree).await?, theta)?)
 }
 

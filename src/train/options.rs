@@ -1,88 +1,15 @@
-//! Training options: as given by flags or by SQL's `OPTIONS`, and as checked.
-
-use std::collections::BTreeMap;
-use std::str::FromStr;
+//! Training options, checked.
 
 use dgp_math::Kernel;
 
-use crate::error::suggestion;
+use super::given::{GivenOptions, spelt};
+use super::series::SeriesOptions;
+use super::task::TaskOptions;
+use crate::features::{Power, Roles, Task};
 use crate::storage::Location;
 use crate::{Error, Result};
 
 const MOST_TREE_LEVELS: usize = 32;
-
-/// Each option's values by name, with underscores. Only lists have several.
-#[derive(Clone, Debug, Default, serde::Serialize)]
-pub(crate) struct GivenOptions(BTreeMap<String, Vec<String>>);
-
-impl GivenOptions {
-    const NAMES: &[&str] = &[
-        "target",
-        "features",
-        "exclude",
-        "method",
-        "kernel",
-        "experts",
-        "expert_rows",
-        "tree",
-        "seed",
-        "hyperparameters",
-        "max_iterations",
-        "warm_start",
-        "promote",
-    ];
-
-    pub(crate) fn insert(&mut self, name: &str, values: Vec<String>) -> Result<()> {
-        if !Self::NAMES.contains(&name) {
-            let mut hint = suggestion(name, Self::NAMES.iter().copied());
-            if hint.is_empty() {
-                hint = format!("; the options are {}", Self::NAMES.join(", "));
-            }
-            return Err(Error::input(format!("unknown option `{name}`{hint}")));
-        }
-        match self.0.insert(name.to_string(), values) {
-            Some(_) => Err(Error::input(format!("the option `{name}` is given twice"))),
-            None => Ok(()),
-        }
-    }
-
-    fn list(&self, name: &str) -> Vec<String> {
-        self.0.get(name).cloned().unwrap_or_default()
-    }
-
-    fn read<T>(
-        &self,
-        name: &str,
-        expected: &str,
-        parse: impl FnOnce(&str) -> Option<T>,
-    ) -> Result<Option<T>> {
-        let Some(value) = self.0.get(name).map(|values| values.join(",")) else { return Ok(None) };
-        let hint = || {
-            suggestion(
-                &value,
-                expected.split([',', ' ']).filter(|word| word.len() > 2 && expected.contains(", ")),
-            )
-        };
-        parse(&value).map(Some).ok_or_else(|| {
-            Error::input(format!("{} must be {expected}, not `{value}`{}", spelt(name), hint()))
-        })
-    }
-
-    fn parsed<T: FromStr>(&self, name: &str, expected: &str) -> Result<Option<T>> {
-        self.read(name, expected, |value| value.trim().to_lowercase().parse().ok())
-    }
-
-    fn count(&self, name: &str) -> Result<Option<u64>> {
-        self.read(name, "a whole number from 1", |value| {
-            value.trim().parse().ok().filter(|count| (1..1 << 40).contains(count))
-        })
-    }
-}
-
-/// An option as SQL and the command line spell it.
-fn spelt(name: &str) -> String {
-    format!("`{name}` (--{})", name.replace('_', "-"))
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Tree {
@@ -112,12 +39,17 @@ pub(crate) struct TrainOptions {
     pub(crate) max_iterations: u64,
     pub(crate) warm_start: bool,
     pub(crate) promote: bool,
+    /// `None` where it is to be chosen.
+    pub(crate) transform: Option<Power>,
+    pub(crate) group: Option<String>,
+    pub(crate) task: TaskOptions,
+    pub(crate) series: SeriesOptions,
 }
 
 impl TrainOptions {
     /// Checks what holds for every method. `methods` are their names, the default first.
     pub(crate) fn check(given: GivenOptions, methods: &[&'static str]) -> Result<Self> {
-        let target = given.0.get("target").and_then(|values| <[String; 1]>::try_from(values.clone()).ok());
+        let target = <[String; 1]>::try_from(given.list("target")).ok();
         let [target] = target.ok_or_else(|| {
             Error::input("name the one column to predict, as in OPTIONS (target = 'price')")
         })?;
@@ -140,7 +72,17 @@ impl TrainOptions {
         let seed = given.read("seed", "a whole number", |value| {
             value.parse().ok().or(value.parse::<u64>().ok().map(u64::cast_signed))
         })?;
+        let transform = given.read("transform", "auto, none, sqrt or log", |value| {
+            let power = Power::ALL.into_iter().find(|power| power.name().eq_ignore_ascii_case(value));
+            (power.is_some() || value.eq_ignore_ascii_case("auto")).then_some(power)
+        })?;
+        let task = TaskOptions::check(&given, transform.flatten())?;
         let options = Self {
+            // Known errors are in the target's own units.
+            transform: transform.flatten().or(task.noise.as_ref().map(|_| Power::None)),
+            task,
+            group: given.column("group")?,
+            series: SeriesOptions::check(&given)?,
             target,
             features: given.list("features"),
             exclude: given.list("exclude"),
@@ -175,7 +117,29 @@ impl TrainOptions {
         if self.warm_start && self.hyperparameters.is_some() {
             return either("warm_start", "hyperparameters");
         }
+        if self.group.is_some() && self.hyperparameters.is_some() {
+            return either("group", "hyperparameters");
+        }
         self.experts.map_or(Ok(()), |experts| self.check_tree(experts))
+    }
+
+    pub(crate) fn roles(&self) -> Roles<'_> {
+        Roles {
+            target: &self.target,
+            features: &self.features,
+            exclude: &self.exclude,
+            aside: [
+                ("weight", &self.task.weight),
+                ("noise", &self.task.noise),
+                ("exposure", &self.task.exposure),
+                ("group", &self.group),
+            ]
+            .map(|(role, name)| (role, name.as_deref())),
+            time: self.series.time.as_deref(),
+            keys: &self.series.keys,
+            may_forecast: self.series.is_possible
+                && self.task.given.is_none_or(|task| task == Task::Regression),
+        }
     }
 
     pub(crate) fn check_expert_rows(&self, rows: u64, limit: u64) -> Result<()> {

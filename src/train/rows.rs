@@ -17,12 +17,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::dataflow::{BatchFiles, Call, Flow, Port, Runner, Step, gp_scalar, schema_of};
-use crate::features::{Encoder, Profile, with_target};
+use crate::features::{Encoder, Profile, packed_points, with_notes, with_target};
+use datafusion::functions_aggregate::sum::sum_udaf;
+use dgp_tabular::Table;
+
+const SPACING_ROWS: usize = 2048;
 
 pub(crate) struct Rows {
     files: BatchFiles,
     pub(crate) count: u64,
     pub(crate) dims: usize,
+    /// How many numbers follow the inputs in each point: the row's noise, or its weight and prior means.
+    pub(crate) notes: usize,
     /// For each input, the mean distance between neighbouring values in a sample.
     pub(crate) spacing: Vec<f64>,
     /// For each input, whether many of the sample's rows share their value with another.
@@ -46,11 +52,22 @@ impl Rows {
             ("point", ident("point")),
             ("y", ident("y")),
         ])?;
-        let mut files = BatchFiles::write(runner, flow).await?;
+        let files = BatchFiles::write(runner, flow).await?;
         table.remove(runner).await?;
+        let dims = profile.encoder.dimensions().len();
+        let notes = profile.encoder.observation.note_count();
+        Self { notes, ..Self::with_even_keys(runner, files, dims, buckets).await? }.with_spacing(runner).await
+    }
 
-        let (fullest, mut digest) = census(runner, &files, buckets).await?;
-        let mean = profile.rows as f64 / buckets as f64;
+    /// `files` hold `(key, point, y)`.
+    pub(super) async fn with_even_keys(
+        runner: &Runner,
+        mut files: BatchFiles,
+        dims: usize,
+        buckets: u64,
+    ) -> Result<Self> {
+        let [count, fullest, mut digest] = census(runner, &files, buckets).await?;
+        let mean = count as f64 / buckets as f64;
         // Chance alone does not fill a bucket this much. Equal rows, which hash alike, do.
         if fullest as f64 > mean + 6.0 * mean.sqrt() + 8.0 {
             let flow = files
@@ -61,21 +78,40 @@ impl Rows {
                 .step(SaltRepeats {})?;
             let salted = BatchFiles::write(runner, flow).await?;
             std::mem::replace(&mut files, salted).remove(runner).await?;
-            digest = census(runner, &files, buckets).await?.1;
+            digest = census(runner, &files, buckets).await?[2];
         }
-        let dims = profile.encoder.dimensions().len();
-        let mut rows =
-            Self { files, count: profile.rows, dims, spacing: Vec::new(), repeats: Vec::new(), digest };
-        let sample = rows.sample(runner, 2048).await?;
-        let points = sample.expert(0..sample.len())?;
-        for dim in 0..dims {
-            let mut values: Vec<f64> = points.x()[dim..].iter().step_by(dims).copied().collect();
-            values.sort_unstable_by(f64::total_cmp);
-            values.dedup();
-            rows.spacing.push((values[values.len() - 1] - values[0]) / (values.len() - 1).max(1) as f64);
-            rows.repeats.push(10 * values.len() < 9 * points.rows());
-        }
-        Ok(rows)
+        Ok(Self {
+            files,
+            count: count as u64,
+            dims,
+            notes: 0,
+            spacing: Vec::new(),
+            repeats: Vec::new(),
+            digest,
+        })
+    }
+
+    /// Replaces the rows by the `count` that `step` makes of them, with points of `dims` inputs and `notes`, and keys as even.
+    pub(crate) async fn rewrite(
+        &self,
+        runner: &Runner,
+        step: impl Step,
+        count: u64,
+        [dims, notes]: [usize; 2],
+    ) -> Result<Self> {
+        let files = BatchFiles::write(runner, self.scan(runner).await?.step(step)?).await?;
+        self.remove(runner).await?;
+        Ok(Self { files, count, dims, notes, spacing: Vec::new(), repeats: Vec::new(), digest: self.digest })
+    }
+
+    async fn with_spacing(self, runner: &Runner) -> Result<Self> {
+        let sample = self.sample(runner, SPACING_ROWS as u64).await?;
+        self.with_spacing_of(&sample)
+    }
+
+    pub(crate) fn with_spacing_of(self, sample: &Sample) -> Result<Self> {
+        let (spacing, repeats) = spacing(&sample.inputs()?);
+        Ok(Self { spacing, repeats, ..self })
     }
 
     pub(crate) async fn scan(&self, runner: &Runner) -> Result<Flow> {
@@ -88,7 +124,7 @@ impl Rows {
     }
 
     pub(crate) fn packed_bytes(&self, rows: u64) -> usize {
-        8 * (self.dims + 1) * rows as usize
+        8 * (self.dims + self.notes + 1) * rows as usize
     }
 
     /// The span of keys that holds about `rows` rows.
@@ -112,35 +148,49 @@ impl Rows {
 
     /// The rows that meet `condition`, which the caller knows to be few.
     pub(crate) async fn collect(&self, runner: &Runner, condition: Expr) -> Result<Sample> {
-        let rows = runner.collect(self.scan(runner).await?.filter(condition)?).await?;
-        let mut sample = Sample { order: Vec::new(), dims: self.dims, rows };
-        let (keys, y) = (
-            sample.rows["key"].as_primitive::<Int64Type>().values(),
-            sample.rows["y"].as_primitive::<Float64Type>().values(),
-        );
-        let points = sample.rows["point"].as_binary::<i32>();
-        let mut order: Vec<usize> = (0..keys.len()).collect();
-        order.sort_unstable_by(|&a, &b| {
-            keys[b]
-                .cmp(&keys[a])
-                .then_with(|| y[a].total_cmp(&y[b]).then(points.value(a).cmp(points.value(b))))
-        });
-        sample.order = order;
-        Ok(sample)
+        Ok(Sample::new(runner.collect(self.scan(runner).await?.filter(condition)?).await?, self.dims))
     }
 }
 
-/// The size of the fullest bucket, and all the keys folded into one.
-async fn census(runner: &Runner, files: &BatchFiles, buckets: u64) -> Result<(i64, i64)> {
+/// What [`Rows::spacing`] and [`Rows::repeats`] are for a sample.
+pub(crate) fn spacing(points: &Expert) -> (Vec<f64>, Vec<bool>) {
+    let of_input = |dim: usize| {
+        let mut values: Vec<f64> =
+            points.x()[dim..].iter().step_by(points.dims()).take(SPACING_ROWS).copied().collect();
+        let rows = values.len();
+        values.sort_unstable_by(f64::total_cmp);
+        values.dedup();
+        (
+            (values[values.len() - 1] - values[0]) / (values.len() - 1).max(1) as f64,
+            10 * values.len() < 9 * rows,
+        )
+    };
+    (0..points.dims()).map(of_input).unzip()
+}
+
+/// The schema of `(key, point, y)`.
+pub(crate) fn rows_schema() -> SchemaRef {
+    schema_of([("key", DataType::Int64), ("point", DataType::Binary), ("y", DataType::Float64)])
+}
+
+/// The number of rows, the size of the fullest bucket, and all the keys folded into one.
+async fn census(runner: &Runner, files: &BatchFiles, buckets: u64) -> Result<[i64; 3]> {
     let fold = |column: &str| Call::new("digest", bit_xor_udaf(), vec![ident(column)]);
     let flow = (files.scan(runner).await?)
         .group_by(
             &[("bucket", ident("key") % lit(buckets as i64))],
             &[Call::new("rows", count_udaf(), vec![ident("key")]), fold("key")],
         )?
-        .group_by(&[], &[Call::new("fullest", max_udaf(), vec![ident("rows")]), fold("digest")])?;
+        .group_by(
+            &[],
+            &[
+                Call::new("all", sum_udaf(), vec![ident("rows")]),
+                Call::new("fullest", max_udaf(), vec![ident("rows")]),
+                fold("digest"),
+            ],
+        )?;
     let row = runner.collect(flow).await?;
-    Ok(["fullest", "digest"].map(|name| row[name].as_primitive::<Int64Type>().value(0)).into())
+    Ok(["all", "fullest", "digest"].map(|name| row[name].as_primitive::<Int64Type>().value(0)))
 }
 
 /// Rows on the driver, by falling key.
@@ -151,12 +201,37 @@ pub(crate) struct Sample {
 }
 
 impl Sample {
+    /// `rows` begin with `(key, point, y)`.
+    pub(crate) fn new(rows: RecordBatch, dims: usize) -> Self {
+        let (keys, y) = (
+            rows["key"].as_primitive::<Int64Type>().values(),
+            rows["y"].as_primitive::<Float64Type>().values(),
+        );
+        let points = rows["point"].as_binary::<i32>();
+        let mut order: Vec<usize> = (0..keys.len()).collect();
+        order.sort_unstable_by(|&a, &b| {
+            keys[b]
+                .cmp(&keys[a])
+                .then_with(|| y[a].total_cmp(&y[b]).then(points.value(a).cmp(points.value(b))))
+        });
+        Self { rows, order, dims }
+    }
+
+    /// Of rows whose points are values.
+    pub(crate) fn values(&self) -> Table {
+        Table::unpack(self.len(), self.dims, (0..self.len()).flat_map(|rank| floats(self.point(rank))))
+    }
+
+    pub(super) fn integer(&self, column: &str, rank: usize) -> i64 {
+        self.rows[column].as_primitive::<Int64Type>().value(self.order[rank])
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.order.len()
     }
 
     pub(crate) fn key(&self, rank: usize) -> i64 {
-        self.rows["key"].as_primitive::<Int64Type>().value(self.order[rank])
+        self.integer("key", rank)
     }
 
     pub(crate) fn point(&self, rank: usize) -> &[u8] {
@@ -167,13 +242,25 @@ impl Sample {
         self.rows["y"].as_primitive::<Float64Type>().value(self.order[rank])
     }
 
-    pub(crate) fn expert(&self, ranks: impl Iterator<Item = usize>) -> Result<Expert> {
+    /// With whole points, notes and all.
+    fn noted(&self, ranks: impl Iterator<Item = usize>) -> Result<Expert> {
         let (mut x, mut y) = (Vec::new(), Vec::new());
         for rank in ranks {
             x.extend(floats(self.point(rank)));
             y.push(self.y(rank));
         }
-        Ok(Expert::new(self.dims, x, y)?)
+        Ok(Expert::new(x.len().checked_div(y.len()).unwrap_or(self.dims), x, y)?)
+    }
+
+    /// All the rows, without any notes.
+    pub(crate) fn inputs(&self) -> Result<Expert> {
+        Ok(self.noted(0..self.len())?.with_inputs(self.dims))
+    }
+
+    /// Any notes are the rows' noise.
+    pub(crate) fn expert(&self, ranks: impl Iterator<Item = usize>) -> Result<Expert> {
+        let noted = self.noted(ranks)?;
+        Ok(if noted.dims() > self.dims { noted.weighed()? } else { noted })
     }
 }
 
@@ -190,13 +277,9 @@ impl Step for EncodeRows {
 
     async fn run(&self, port: &mut Port) -> Result<()> {
         while let Some(batch) = port.next().await? {
-            let (batch, schema) = (with_target(&batch)?, batch.schema());
-            let features = self
-                .0
-                .features
-                .iter()
-                .map(|feature| Ok(Arc::clone(batch.column(schema.index_of(&feature.name)?))));
-            let points = self.0.points(&features.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
+            let batch = with_target(&batch)?;
+            let x = self.0.inputs_of(&self.0.columns_of(&batch)?, batch.num_rows())?;
+            let points = packed_points(&with_notes(x, &self.0.notes(&batch)), batch.num_rows())?;
             port.emit(vec![
                 points,
                 Arc::new(Float64Array::from(self.0.target.transformed(&batch[&self.0.target.name])?)),

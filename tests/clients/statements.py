@@ -91,21 +91,24 @@ def check_notes_and_warnings_reach_their_own_client():
         assert any(text.startswith("WARNING") and "skipped" in text for text in notices), notices
         assert any(text.startswith("NOTICE: left out column `one`") for text in notices), notices
         one(db, f"SELECT * FROM evaluate(gaps, ({gaps}))")
-        assert "have no finite `y`" in notices[-1], notices
+        assert any("have no finite `y`" in notice for notice in notices), notices
         db.execute("DROP MODEL gaps")
         assert one(other, "SELECT 1") == (1,) and not theirs
 
 
 def check_connections_do_not_share_changes():
     with connect() as first:
+        notices = []
+        first.add_notice_handler(lambda notice: notices.append(notice.message_primary))
         assert first.execute("INSERT INTO notes VALUES (%s), (%s)", [2, 3]).rowcount == 2
+        assert "only this connection sees the change" in notices[0]
         first.execute("DROP TABLE sales; CREATE VIEW mine AS SELECT 1")
         with connect() as second:
             assert one(second, "SELECT (SELECT count(*) FROM notes) AS notes, count(*) FROM sales") == (
                 1,
                 200,
             )
-            with fails("42P01"):
+            with fails("42P01", "--keep-tables"):
                 second.execute("SELECT * FROM mine")
         assert one(first, "SELECT count(*) FROM notes") == (3,)
         first.execute("DISCARD ALL")
@@ -129,6 +132,46 @@ def check_transactions():
         db.execute("INSERT INTO notes VALUES (2)")
         db.rollback()
         assert "nothing was undone" in notices[0]
+
+
+def check_a_read_only_transaction_changes_nothing():
+    changes = [
+        "COPY sales TO 'frozen.csv'",
+        "DROP MODEL waves",
+        "INSERT INTO own VALUES (2)",
+        "EXECUTE adding",
+        "SELECT 1 AS n INTO other",
+        "ALTER TABLE own RENAME TO other",
+    ]
+    with connect() as db:
+        db.execute("CREATE TABLE own (n INT); PREPARE adding AS INSERT INTO own VALUES (2)")
+        for start in [
+            "BEGIN ISOLATION LEVEL SERIALIZABLE, READ ONLY",
+            "BEGIN; SET TRANSACTION READ ONLY",
+            "SET SESSION CHARACTERISTICS AS TRANSACTION READ ONLY",
+        ]:
+            for change in changes:
+                db.execute(start)
+                assert one(db, "SHOW transaction_read_only") == ("on",)
+                with fails("25006"):
+                    db.execute(change)
+                db.execute("ROLLBACK")
+        db.execute("BEGIN READ WRITE; INSERT INTO own VALUES (3); COMMIT")
+        db.execute("RESET default_transaction_read_only; BEGIN READ ONLY; COMMIT; INSERT INTO own VALUES (4)")
+        assert one(db, "SELECT sum(n) FROM own") == (7,)
+
+
+def check_types_and_names_are_postgresqls():
+    with connect() as db:
+        db.execute("SET TIME ZONE 'UTC'")
+        db.execute(
+            "CREATE TABLE t (index FLOAT, key FLOAT(10), at TIMESTAMPTZ, n INT, name TEXT, list INT[])"
+        )
+        db.execute("INSERT INTO dgp.public.t (index) VALUES (20240131)")
+        assert one(db, 'SELECT 20240131::float, index FROM "dgp"."public"."t"') == (20240131, 20240131)
+        sql = "SELECT c.data_type FROM information_schema.columns c WHERE table_name = 't' ORDER BY ordinal_position"
+        names = ["double precision", "real", "timestamp with time zone", "integer", "text", "ARRAY"]
+        assert [name for (name,) in db.execute(sql)] == names
 
 
 def check_results_are_streamed():
@@ -172,7 +215,9 @@ def check_sqlstates():
         ("22023", "SELECT * FROM predict(waves, sales, level => 2)"),
         ("22023", "SET client_encoding = 'LATIN1'"),
         ("34000", "FETCH 1 FROM nope"),
-        ("0A000", "COPY sales TO STDOUT"),
+        ("0A000", "ALTER TABLE notes ADD COLUMN m INT"),
+        ("42501", "DELETE FROM notes"),
+        ("42501", "UPDATE notes SET n = 2"),
         ("54000", "SELECT '" + "x" * (17 << 20) + "'"),
     ]
     with connect() as db:

@@ -100,3 +100,26 @@ fn sql_runs_up_to_its_limits_and_is_refused_past_them() {
         workspace.dgp("sql -f deep.sql").fails(2, cause);
     }
 }
+
+#[test]
+fn a_newcomers_mistake_is_shown_the_form_that_works() {
+    let workspace = Workspace::with_waves(50, 1);
+    workspace.train("train.parquet", FIXED);
+    for (mistake, form) in [
+        ("SELECT predict(m, a) FROM 'test.parquet'", "SELECT * FROM predict(model, table)"),
+        ("SELECT * FROM \"Test.parquet\"", "FROM 'Test.parquet'"),
+        ("SELECT * FROM predict(m, test.parquet)", "FROM 'test.parquet'"),
+        ("SELECT * FROM predict(m, SELECT * FROM 'test.parquet')", "predict(prices, (SELECT …))"),
+        ("SELECT * FROM SELECT 1", "FROM (SELECT …)"),
+        ("COPY SELECT 1 TO 'out.csv'", "COPY (SELECT …) TO"),
+        ("SELECT * FROM ML.PREDICT(MODEL m, TABLE t)", "SELECT * FROM predict(model, table)"),
+        ("SELECT * FROM ml.detect_anomalies(m, t)", "anomalies(model, table)"),
+        ("SELECT * FROM predict(MODEL m, TABLE t)", "needs no MODEL or TABLE"),
+    ] {
+        workspace.start(&["sql", "-c", mistake]).fails(2, form);
+    }
+
+    workspace.dgp("models drop m@1").fails(2, "takes a whole model");
+    workspace.dgp("models drop m").succeeds();
+    workspace.dgp("models drop m").fails(2, "there is no model `m`");
+}

@@ -23,13 +23,49 @@ fn stored_models_predict_what_they_did_when_trained() {
 
 #[test]
 fn a_model_of_format_1_with_many_cells_routes_as_it_did() {
-    let (workspace, folder) = (Workspace::new(), project_file("tests/models/format-1-many-cells"));
-    assert!(number(&workspace.sql(&format!("FROM model_info('{folder}/local')"))[0], "experts") > 512.0);
+    assert!(number(&assert_local_predicts_as_it_did("format-1-many-cells"), "experts") > 512.0);
+}
+
+#[test]
+fn an_adapted_model_predicts_as_it_did() {
+    let info = assert_local_predicts_as_it_did("format-2-adapted");
+    assert!(info["transform"] == "log" && info["global_part"] != "none", "{info}");
+}
+
+#[test]
+fn a_model_of_series_forecasts_and_judges_as_it_did() {
+    let (workspace, folder) = (Workspace::new(), project_file("tests/models/format-2-series"));
+    let expected = json_lines(&std::fs::read_to_string(format!("{folder}/series.jsonl")).unwrap());
+    let found =
+        workspace.sql(&format!("FROM predict('{folder}/series', '{folder}/rows.jsonl', components => true)"));
+    for name in
+        ["predicted_y", "predicted_y_std", "predicted_y_lower", "predicted_y_upper", "trend", "inputs"]
+    {
+        assert_close(&column(&found, name), &column(&expected, name), 1e-7);
+    }
+}
+
+#[test]
+fn models_of_classes_counts_and_known_errors_predict_as_they_did() {
+    let (workspace, folder) = (Workspace::new(), project_file("tests/models/format-2-tasks"));
+    for model in ["classes", "counts", "noise"] {
+        let expected = json_lines(&std::fs::read_to_string(format!("{folder}/{model}.jsonl")).unwrap());
+        let found = workspace.sql(&format!("FROM predict('{folder}/{model}', '{folder}/rows.jsonl')"));
+        for (name, _) in expected[0].as_object().unwrap().iter().filter(|(_, value)| value.is_number()) {
+            assert_close(&column(&found, name), &column(&expected, name), 1e-9);
+        }
+    }
+}
+
+/// Gives the row of `model_info`.
+fn assert_local_predicts_as_it_did(name: &str) -> serde_json::Value {
+    let (workspace, folder) = (Workspace::new(), project_file(&format!("tests/models/{name}")));
     let expected = json_lines(&std::fs::read_to_string(format!("{folder}/local.jsonl")).unwrap());
     let found = workspace.sql(&format!("FROM predict('{folder}/local', '{folder}/rows.jsonl')"));
     for name in ["predicted_y", "predicted_y_std", "predicted_y_lower", "predicted_y_upper"] {
         assert_close(&column(&found, name), &column(&expected, name), 1e-9);
     }
+    workspace.sql(&format!("FROM model_info('{folder}/local')")).remove(0)
 }
 
 #[test]

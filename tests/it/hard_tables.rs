@@ -68,7 +68,7 @@ fn a_constant_target_and_tiny_tables_give_sensible_answers() {
                     ["predicted_y_lower", "y", "predicted_y_upper", "predicted_y_std"]
                         .map(|name| number(row, name));
                 assert!(
-                    lower < y && y < upper && 0.0 < std && std < if rows == 300 { 0.01 } else { 10.0 },
+                    lower <= y && y < upper && 0.0 < std && std < if rows == 300 { 0.01 } else { 10.0 },
                     "{method}: {row}"
                 );
             }

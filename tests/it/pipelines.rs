@@ -62,7 +62,7 @@ fn three_nights(shop: Shop) {
     shop.run("retrain", "2026-03-01", &[]).succeeds();
     assert_eq!(shop.versions(), json!([[1, true]]));
 
-    shop.deliver("sales", "2026-03-02", &format!("SELECT a, b, y * 100 AS y FROM ({})", waves(150, 2)));
+    shop.deliver("sales", "2026-03-02", &format!("SELECT a, b, y + 3 AS y FROM ({})", waves(150, 2)));
     assert_eq!(json_lines(&shop.run("retrain", "2026-03-02", &[]).succeeds())[0]["promoted"], false);
     assert_eq!(shop.versions(), json!([[1, true], [2, false]]));
     shop.run("anomalies", "2026-03-02", &[]).succeeds();

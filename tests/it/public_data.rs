@@ -77,9 +77,31 @@ fn the_default_method_on_five_small_sets() {
     assert_default_reaches("kin40k", "y", 0.125, -0.98, 0.93..=0.97);
     assert_default_reaches("protein", "y", 0.370, 0.15, 0.93..=0.97);
     assert_default_reaches("elevators", "y", 0.0945, -0.98, 0.93..=0.97);
-    assert_default_reaches("housing", "median_house_value", 42_500.0, 11.87, 0.93..=0.97);
+    assert_default_reaches("housing", "median_house_value", 41_540.0, 11.87, 0.93..=0.97);
     // The test rows lie in large gaps, unlike the rows that calibrate the intervals.
-    assert_default_reaches("satellite", "temp", 1.51, 1.73, 0.90..=1.0);
+    assert_default_reaches("satellite", "temp", 1.505, 1.75, 0.90..=1.0);
+}
+
+#[test]
+#[ignore = "needs the public data sets"]
+fn the_default_method_on_business_tables() {
+    for (set, target, rmse, interval_score) in [
+        ("ames", "Sale_Price", 21_700.0, 92_000.0),
+        ("cars", "price", 1045.0, 4850.0),
+        ("wages", "wage", 425.0, 1850.0),
+        ("concrete", "compressive_strength", 4.75, 28.0),
+        ("insurance", "charges", 4440.0, 24_200.0),
+        ("taxis", "fare", 4.3, 12.5),
+    ] {
+        let workspace = Workspace::new();
+        train(&workspace, set, target, "");
+        let metrics = evaluate(&workspace, set, "");
+        println!("{set}: {metrics}");
+        assert!(
+            number(&metrics, "rmse") <= rmse && number(&metrics, "interval_score") <= interval_score,
+            "{set}: {metrics}"
+        );
+    }
 }
 
 #[test]

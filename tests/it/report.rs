@@ -17,7 +17,7 @@ fn train(workspace: &Workspace, options: &str) {
 }
 
 #[track_caller]
-fn report(workspace: &Workspace, arguments: &str) -> String {
+pub fn report(workspace: &Workspace, arguments: &str) -> String {
     assert_eq!(workspace.dgp(&format!("models report {arguments} --output page.html")).succeeds(), "");
     let page = std::fs::read_to_string(workspace.path("page.html")).unwrap();
     for unwanted in ["NaN", "too large to compute", "<script", "src=", "href=", "url("] {
@@ -33,13 +33,13 @@ fn between<'a>(text: &'a str, start: &str, end: &str) -> &'a str {
     rest.split_once(end).unwrap().0
 }
 
-fn section<'a>(page: &'a str, id: &str) -> &'a str {
+pub fn section<'a>(page: &'a str, id: &str) -> &'a str {
     between(page, &format!("<section id=\"{id}\">"), "</section>")
 }
 
 /// The numbers in the table row that starts with `heading`, with percentages as shares.
 #[track_caller]
-fn cells(text: &str, heading: &str) -> Vec<Option<f64>> {
+pub fn cells(text: &str, heading: &str) -> Vec<Option<f64>> {
     let parse = |cell: &str| {
         let cell = cell.split('<').next()?.replace('−', "-").replace(',', "");
         let unit = if cell.ends_with('%') { 0.01 } else { 1.0 };
@@ -53,7 +53,7 @@ fn cells(text: &str, heading: &str) -> Vec<Option<f64>> {
 }
 
 #[track_caller]
-fn assert_shows(shown: Option<f64>, exact: f64) {
+pub fn assert_shows(shown: Option<f64>, exact: f64) {
     assert!(
         shown.is_some_and(|shown| (shown - exact).abs() <= 0.005 * exact.abs()),
         "{shown:?} is not {exact}"

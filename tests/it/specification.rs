@@ -63,6 +63,10 @@ fn each_stored_constant_decides_the_predictions() {
         (&models[0].manifest["specification"], models.each_ref().map(Stored::upper_ends));
     let mut pointers = vec!["/calibration/fade_power".to_string(), "/calibration/quantile_step".to_string()];
     pointers.extend(leaves(specification, "/method/constants".into()));
+    // This one must agree with the classes, so it has no other value.
+    let further = pointers.remove(pointers.iter().position(|name| name.ends_with("/further")).unwrap());
+    models[0].change(&further, json!(1));
+    models[0].workspace.dgp("predict rows.jsonl --model ./local").fails(2, "number of latent functions");
     assert!(pointers.len() >= 15);
     for pointer in pointers {
         let other = match specification.pointer(&pointer).unwrap().as_u64() {

@@ -52,6 +52,19 @@ impl Workspace {
         json_lines(&self.start(&["sql", "--format", "json", "-c", sql]).succeeds())
     }
 
+    /// The warnings of a command that succeeds.
+    #[track_caller]
+    pub fn warnings(&self, command: &str) -> String {
+        let ended = self.dgp(command).wait();
+        assert_eq!(ended.code, Some(0), "{}", ended.stderr);
+        ended.stderr.lines().filter(|line| line.starts_with("warning")).collect::<Vec<_>>().join("\n")
+    }
+
+    /// The row of `model_info` for `m`.
+    pub fn info(&self) -> Value {
+        self.rows("models show m").remove(0)
+    }
+
     /// Saves a query's rows.
     #[track_caller]
     pub fn save(&self, path: &str, query: &str) {
@@ -87,6 +100,11 @@ pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
             "row {row}: {found} is not {expected}"
         );
     }
+}
+
+#[track_caller]
+pub fn assert_within(row: &Value, name: &str, range: std::ops::Range<f64>) {
+    assert!(range.contains(&number(row, name)), "{name} is not in {range:?}: {row}");
 }
 
 /// Compares the means and the standard deviations of two sets of predictions of `y`.

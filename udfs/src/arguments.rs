@@ -140,7 +140,14 @@ impl<'a> Row<'a> {
         Expert::read_all(self.packed(argument))
     }
 
+    /// For a function that would overlook the rows' own noise.
     pub(crate) fn expert(&self, argument: usize) -> Outcome<Expert> {
+        Some(self.weighed_expert(argument)?)
+            .filter(|expert| expert.noise().is_empty())
+            .ok_or_else(|| dgp_math::Error::Invalid("it takes no expert from gp_weigh".into()))
+    }
+
+    pub(crate) fn weighed_expert(&self, argument: usize) -> Outcome<Expert> {
         match <[Expert; 1]>::try_from(self.parts(argument)?) {
             Ok([expert]) => Ok(expert),
             Err(_) => Err(dgp_math::Error::Invalid("expected an expert made by gp_pack".into())),

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock, Once};
 
-use dgp_math::internal::{InstructionSet, extend_with_floats, tiled_bytes, working_bytes};
+use dgp_math::internal::{InstructionSet, tiled_bytes, working_bytes};
 use dgp_math::{Expert, Hyperparameters, Posterior};
 use twox_hash::XxHash3_64;
 
@@ -28,12 +28,15 @@ pub(crate) fn posterior(
     local: bool,
 ) -> Outcome<Arc<Posterior>> {
     row.require_room(expert.rows(), |rows| {
-        if local { tiled_bytes(rows, false) } else { working_bytes(rows, 1, false) }
+        if local || !expert.noise().is_empty() {
+            tiled_bytes(rows, false)
+        } else {
+            working_bytes(rows, 1, false)
+        }
     })?;
     let key = (CACHE.limit() > 0).then(|| {
         let mut bytes = theta.to_bytes();
-        extend_with_floats(&mut bytes, expert.x());
-        extend_with_floats(&mut bytes, expert.y());
+        expert.write(&mut bytes);
         (XxHash3_64::oneshot_with_seed(1, &bytes), XxHash3_64::oneshot_with_seed(2, &bytes), local)
     });
     if let Some(found) = key.and_then(|key| CACHE.get(&key)) {

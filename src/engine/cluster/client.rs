@@ -278,6 +278,8 @@ async fn outcome(updates: &mut Streaming<GetJobStatusResult>) -> Result<Output, 
                     .map_or(Setback::Unsuitable(job.error), Setback::Failed));
             }
             Some(_) => {}
+            // Several tasks may find the same.
+            None if warnings.contains(&update.job_name) => {}
             None => warnings.push(update.job_name),
         }
     }

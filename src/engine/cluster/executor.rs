@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use arrow_flight::flight_service_server::FlightServiceServer;
-use async_trait::async_trait;
 use ballista_core::serde::protobuf::executor_grpc_server::{ExecutorGrpc, ExecutorGrpcServer};
 use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
 use ballista_core::serde::protobuf::{self as wire, executor_resource::Resource, executor_status};
@@ -18,6 +17,7 @@ use prometheus::{IntGauge, Registry};
 use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status};
 
+use super::calls::{Reply, refuse, serve};
 use super::codec::PlanCodec;
 use super::monitor::{self, Monitored, outcome_counters, registered};
 use super::network::{Listen, MAX_MESSAGE_BYTES, Network, SchedulerUrl};
@@ -28,6 +28,7 @@ use super::{protocol, server_config, stop_signal};
 use crate::engine::{EngineOptions, Extensions, scratch, session};
 use crate::error::{Error, Result};
 use crate::storage::{Location, SharedDisk};
+use futures::future::BoxFuture;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// The wait for a scheduler that has never answered. One that has is waited for without end.
@@ -148,24 +149,29 @@ struct Vitals {
     memory: IntGauge,
 }
 
-#[async_trait]
 impl Monitored for Vitals {
-    async fn check_health(&self) -> Result<(), &'static str> {
-        let folder = self.tasks.runner.work_dir.clone();
-        let write = move || std::io::Write::write_all(&mut tempfile::tempfile_in(folder)?, &[0; 4096]);
-        let written = tokio::task::spawn_blocking(write).await;
-        written.ok().and_then(Result::ok).ok_or("the work directory cannot be written")
+    fn check_health(&self) -> BoxFuture<'_, Result<(), &'static str>> {
+        Box::pin(async {
+            let folder = self.tasks.runner.work_dir.clone();
+            let write = move || std::io::Write::write_all(&mut tempfile::tempfile_in(folder)?, &[0; 4096]);
+            let written = tokio::task::spawn_blocking(write).await;
+            written.ok().and_then(Result::ok).ok_or("the work directory cannot be written")
+        })
     }
 
-    async fn check_readiness(&self) -> Result<(), &'static str> {
-        self.check_health().await?;
-        self.is_registered.load(Ordering::Relaxed).then_some(()).ok_or("not registered with a scheduler")
+    fn check_readiness(&self) -> BoxFuture<'_, Result<(), &'static str>> {
+        Box::pin(async {
+            self.check_health().await?;
+            self.is_registered.load(Ordering::Relaxed).then_some(()).ok_or("not registered with a scheduler")
+        })
     }
 
-    async fn metrics(&self) -> &Registry {
-        self.tasks_held.set(self.tasks.held() as i64);
-        self.memory.set(self.tasks.runner.template.runtime_env().memory_pool.reserved() as i64);
-        &self.registry
+    fn metrics(&self) -> BoxFuture<'_, &Registry> {
+        Box::pin(async {
+            self.tasks_held.set(self.tasks.held() as i64);
+            self.memory.set(self.tasks.runner.template.runtime_env().memory_pool.reserved() as i64);
+            &self.registry
+        })
     }
 }
 
@@ -260,10 +266,22 @@ impl Membership {
 /// The scheduler's orders.
 struct Control(Arc<Tasks>);
 
-type Reply<T> = Result<Response<T>, Status>;
-
-#[async_trait]
 impl ExecutorGrpc for Control {
+    serve! {
+        Control;
+        launch_multi_task(wire::LaunchMultiTaskParams) -> wire::LaunchMultiTaskResult;
+        cancel_tasks(wire::CancelTasksParams) -> wire::CancelTasksResult;
+        remove_job_data(wire::RemoveJobDataParams) -> wire::RemoveJobDataResult;
+        stop_executor(wire::StopExecutorParams) -> wire::StopExecutorResult;
+    }
+
+    refuse! {
+        "tasks are launched with LaunchMultiTask";
+        launch_task(wire::LaunchTaskParams) -> wire::LaunchTaskResult;
+    }
+}
+
+impl Control {
     async fn launch_multi_task(
         &self,
         request: Request<wire::LaunchMultiTaskParams>,
@@ -276,10 +294,6 @@ impl ExecutorGrpc for Control {
         }
         launch.multi_tasks.into_iter().for_each(|stage| self.0.launch(stage));
         Ok(Response::new(Default::default()))
-    }
-
-    async fn launch_task(&self, _: Request<wire::LaunchTaskParams>) -> Reply<wire::LaunchTaskResult> {
-        Err(Status::unimplemented("tasks are launched with LaunchMultiTask"))
     }
 
     async fn cancel_tasks(

@@ -1,5 +1,6 @@
 //! Ballista's scheduler, shuffle and task runner, behind servers that add mutual TLS and recover from faults.
 
+mod calls;
 mod client;
 mod codec;
 mod driver_part;

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use http::{Response, StatusCode, header};
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
@@ -14,24 +13,24 @@ use prometheus::{IntCounterVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
 use tokio::net::TcpListener;
 
 use crate::error::{Error, Result};
+use futures::future::BoxFuture;
 
 /// A client gets one answer, and this long to ask for it.
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// A server that can be watched.
-#[async_trait]
 pub(super) trait Monitored: Send + Sync + 'static {
     /// Fails if a restart might help.
-    async fn check_health(&self) -> Result<(), &'static str> {
-        Ok(())
+    fn check_health(&self) -> BoxFuture<'_, Result<(), &'static str>> {
+        Box::pin(async { Ok(()) })
     }
 
     /// Fails while it cannot take work.
-    async fn check_readiness(&self) -> Result<(), &'static str>;
+    fn check_readiness(&self) -> BoxFuture<'_, Result<(), &'static str>>;
 
     /// Its metrics, brought up to date.
-    async fn metrics(&self) -> &Registry;
+    fn metrics(&self) -> BoxFuture<'_, &Registry>;
 }
 
 /// Adds a new metric to `registry`.

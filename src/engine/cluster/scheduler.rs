@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use ballista_core::config::TaskSchedulingPolicy;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
 use ballista_core::serde::{BallistaCodec, BallistaLogicalExtensionCodec};
@@ -29,6 +28,7 @@ use super::slots::Slots;
 use super::{server_config, stop_signal};
 use crate::engine::{EngineOptions, Extensions, session};
 use crate::error::{Error, Result};
+use futures::future::BoxFuture;
 
 /// Executors send a heartbeat each second.
 const EXECUTOR_TIMEOUT_SECONDS: u64 = 10;
@@ -84,19 +84,22 @@ impl Metrics {
     }
 }
 
-#[async_trait]
 impl Monitored for Scheduler {
-    async fn check_readiness(&self) -> Result<(), &'static str> {
-        (self.slots.census().await.slots > 0).then_some(()).ok_or("no executor is registered")
+    fn check_readiness(&self) -> BoxFuture<'_, Result<(), &'static str>> {
+        Box::pin(async {
+            (self.slots.census().await.slots > 0).then_some(()).ok_or("no executor is registered")
+        })
     }
 
-    async fn metrics(&self) -> &Registry {
-        let (metrics, census) = (&self.metrics, self.slots.census().await);
-        metrics.executors.set(census.executors as i64);
-        metrics.suspended_executors.set(census.suspended as i64);
-        metrics.slots.set(census.slots.into());
-        metrics.busy_slots.set(census.busy_slots.into());
-        &metrics.registry
+    fn metrics(&self) -> BoxFuture<'_, &Registry> {
+        Box::pin(async {
+            let (metrics, census) = (&self.metrics, self.slots.census().await);
+            metrics.executors.set(census.executors as i64);
+            metrics.suspended_executors.set(census.suspended as i64);
+            metrics.slots.set(census.slots.into());
+            metrics.busy_slots.set(census.busy_slots.into());
+            &metrics.registry
+        })
     }
 }
 

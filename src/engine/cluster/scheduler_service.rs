@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use ballista_core::extension::SessionConfigHelperExt;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
 use ballista_core::serde::protobuf::{self as wire, execute_query_params::Query, task_status};
 use ballista_scheduler::cluster::ClusterState;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::prelude::SessionContext;
+use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Request, Response, Status};
 
+use super::calls::{Reply, refuse, serve};
 use super::codec::PlanCodec;
 use super::network::Network;
 use super::protocol;
@@ -24,7 +24,7 @@ use super::settings::BySettings;
 use super::slots::Standing;
 use crate::error::Fault;
 
-type Reply<T> = Result<Response<T>, Status>;
+type Updates = BoxStream<'static, Result<wire::GetJobStatusResult, Status>>;
 
 pub(super) struct SchedulerService {
     pub(super) scheduler: Arc<Scheduler>,
@@ -44,29 +44,9 @@ impl SchedulerService {
             SessionStateBuilder::new().with_config(config).with_runtime_env(context.runtime_env()).build();
         (Arc::new(context), Arc::new(SessionContext::new_with_state(bare)))
     }
-}
-
-/// Declares calls that are refused, in the form that `async_trait` gives them.
-macro_rules! refuse {
-    ($($call:ident($request:ident) -> $reply:ident;)*) => {$(
-        fn $call<'a, 'b>(&'a self, _: Request<wire::$request>) -> BoxFuture<'b, Reply<wire::$reply>>
-        where
-            'a: 'b,
-        {
-            std::future::ready(Err(Status::unimplemented("a dgp scheduler takes jobs from dgp only"))).boxed()
-        }
-    )*};
-}
-
-#[async_trait]
-impl SchedulerGrpc for SchedulerService {
-    type ExecuteQueryPushStream = BoxStream<'static, Result<wire::GetJobStatusResult, Status>>;
 
     /// Submits a job. When the stream of its updates closes, the job is cancelled and its files are deleted.
-    async fn execute_query_push(
-        &self,
-        request: Request<wire::ExecuteQueryParams>,
-    ) -> Reply<Self::ExecuteQueryPushStream> {
+    async fn execute_query_push(&self, request: Request<wire::ExecuteQueryParams>) -> Reply<Updates> {
         protocol::check_version(request.metadata())?;
         if let Some(executor) = protocol::header::<String>(request.metadata(), protocol::SUSPECT) {
             self.scheduler.slots.suspend(&executor, Standing::Suspect).await;
@@ -147,16 +127,30 @@ impl SchedulerGrpc for SchedulerService {
     ) -> Reply<wire::ExecutorStoppedResult> {
         self.scheduler.ballista.executor_stopped(request).await
     }
+}
+
+impl SchedulerGrpc for SchedulerService {
+    type ExecuteQueryPushStream = Updates;
+
+    serve! {
+        SchedulerService;
+        execute_query_push(wire::ExecuteQueryParams) -> Updates;
+        get_job_status(wire::GetJobStatusParams) -> wire::GetJobStatusResult;
+        heart_beat_from_executor(wire::HeartBeatParams) -> wire::HeartBeatResult;
+        update_task_status(wire::UpdateTaskStatusParams) -> wire::UpdateTaskStatusResult;
+        executor_stopped(wire::ExecutorStoppedParams) -> wire::ExecutorStoppedResult;
+    }
 
     refuse! {
-        poll_work(PollWorkParams) -> PollWorkResult;
-        register_executor(RegisterExecutorParams) -> RegisterExecutorResult;
-        create_update_session(CreateUpdateSessionParams) -> CreateUpdateSessionResult;
-        remove_session(RemoveSessionParams) -> RemoveSessionResult;
-        execute_query(ExecuteQueryParams) -> ExecuteQueryResult;
-        get_job_metrics(GetJobMetricsParams) -> GetJobMetricsResult;
-        cancel_job(CancelJobParams) -> CancelJobResult;
-        clean_job_data(CleanJobDataParams) -> CleanJobDataResult;
+        "a dgp scheduler takes jobs from dgp only";
+        poll_work(wire::PollWorkParams) -> wire::PollWorkResult;
+        register_executor(wire::RegisterExecutorParams) -> wire::RegisterExecutorResult;
+        create_update_session(wire::CreateUpdateSessionParams) -> wire::CreateUpdateSessionResult;
+        remove_session(wire::RemoveSessionParams) -> wire::RemoveSessionResult;
+        execute_query(wire::ExecuteQueryParams) -> wire::ExecuteQueryResult;
+        get_job_metrics(wire::GetJobMetricsParams) -> wire::GetJobMetricsResult;
+        cancel_job(wire::CancelJobParams) -> wire::CancelJobResult;
+        clean_job_data(wire::CleanJobDataParams) -> wire::CleanJobDataResult;
     }
 }
 

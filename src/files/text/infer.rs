@@ -136,7 +136,7 @@ impl Choice<'_> {
 
         match self.role {
             Role::Text => Ok(Kind::Text),
-            Role::Numeric if values == 0 => Ok(Kind::Float(DecimalMark::Point)),
+            Role::Numeric | Role::Target if values == 0 => Ok(Kind::Float(DecimalMark::Point)),
             Role::Time if spans.count > dates.count && spans.others.any() => {
                 Err(self.stray(&spans.others, "time"))
             }
@@ -146,8 +146,9 @@ impl Choice<'_> {
             Role::Time => self.date_kind(dates),
             _ if values == 0 => Ok(Kind::Text),
             _ if *booleans == values => Ok(Kind::Boolean),
-            Role::Numeric if not_numbers.any() => Err(self.stray(&not_numbers, "number")),
-            Role::Numeric => self.number_kind(numbers),
+            Role::Target if 2 * numbers.count <= values => Ok(Kind::Text),
+            Role::Numeric | Role::Target if not_numbers.any() => Err(self.stray(&not_numbers, "number")),
+            Role::Numeric | Role::Target => self.number_kind(numbers),
             // A column that is only carried along keeps any spelling that its type would lose.
             Role::Unused if is_spelling_at_stake => Ok(Kind::Text),
             _ if 2 * (dates.rare + dates.unclear_zones.count) > values && not_numbers.any() => {
@@ -346,7 +347,9 @@ impl Choice<'_> {
             more => format!(", nor are {more} other cells"),
         };
         let as_text = match self.role {
-            Role::Used => format!(", or keep the column as text with --text-columns {}", self.argument()),
+            Role::Used | Role::Target => {
+                format!(", or keep the column as text with --text-columns {}", self.argument())
+            }
             _ => String::new(),
         };
         let problem = format!(

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::scoring::RouterFile;
 use crate::Result;
-use crate::dataflow::{Call, Port, Step, schema_of};
-use crate::train::Sample;
+use crate::dataflow::{Call, Flow, Port, Step, gp_scalar, schema_of};
+use crate::train::{Rows, Sample};
 
 /// The aggregate that makes an expert of a cell's candidates.
 pub(super) fn pack(capacity: u64, held_below: i64) -> Call {
@@ -23,6 +23,17 @@ pub(super) fn pack(capacity: u64, held_below: i64) -> Call {
         "gp_pack_nearest",
         columns.into_iter().chain([lit(capacity as i64), lit(held_below)]).collect(),
     )
+}
+
+/// Gives packed experts their rows' own noise, if the `rows` have any.
+pub(super) fn weighed(experts: Flow, rows: &Rows) -> Result<Flow> {
+    if rows.notes == 0 {
+        return Ok(experts);
+    }
+    experts.select(&[
+        ("expert_id", ident("expert_id")),
+        ("expert", gp_scalar("gp_weigh", vec![ident("expert")])),
+    ])
 }
 
 /// Adds to `(key, point, y)` the numbers of the row's nearest `cells`, nearest first.
@@ -58,6 +69,21 @@ pub(super) fn wants_distant_rows(router: &Router, sample: &Sample) -> bool {
     };
     let rows = sample.len().min(1000);
     2 * (0..rows).filter_map(growth).filter(|squared| *squared > 4f64.powf(2.0 / 2.5)).count() > rows
+}
+
+/// How far a row counts as lying from a cell, which keeps the nearest.
+pub(super) fn distance(
+    router: &Router,
+    (key, point): (i64, &[u8]),
+    cell: usize,
+    is_own: bool,
+    sample_distant: bool,
+) -> f64 {
+    match is_own {
+        true => -1.0,
+        _ if sample_distant && mix(key, cell as i64) % DISTANT_SPACING == 0 => 0.0,
+        _ => router.squared_distance(point, cell),
+    }
 }
 
 fn schema_with(added: impl IntoIterator<Item = (&'static str, DataType)>) -> SchemaRef {
@@ -106,15 +132,14 @@ impl Step for ListCandidates {
             for (row, ends) in lists.offsets().windows(2).enumerate() {
                 let cells = all[ends[0] as usize..ends[1] as usize].iter().map(|&cell| cell as usize);
                 for (rank, cell) in cells.enumerate().filter(|(_, cell)| self.cells.contains(cell)) {
-                    let distance = match rank {
-                        0 if self.keep_own => -1.0,
-                        _ if self.sample_distant
-                            && mix(keys.value(row), cell as i64) % DISTANT_SPACING == 0 =>
-                        {
-                            0.0
-                        }
-                        _ => router.squared_distance(points.value(row), cell),
-                    };
+                    let is_own = rank == 0 && self.keep_own;
+                    let distance = distance(
+                        &router,
+                        (keys.value(row), points.value(row)),
+                        cell,
+                        is_own,
+                        self.sample_distant,
+                    );
                     candidates.push((row as u32, cell as i64, distance));
                 }
             }

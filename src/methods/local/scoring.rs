@@ -42,6 +42,14 @@ impl Constants {
             Blend { rows: Nearest { count: 28, whole: 20 }, landmarks: Nearest::NONE, ..Blend::PLAIN };
         Self { routing: Routing::NEW, blend: if few_dimensions { Blend::PLAIN } else { without_landmarks } }
     }
+
+    /// For this many latent functions. Their sites' residuals say nothing of a local scale, which so stays 1.
+    pub(super) fn of_laplace(self, functions: usize) -> Self {
+        Self {
+            blend: Blend { kriging_fraction: 0.0, prior_rows: 1e30, further: functions - 1, ..self.blend },
+            ..self
+        }
+    }
 }
 
 /// The aggregate that sums the terms of each `expert` for its `block`.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, LargeBinaryArray, LargeStringArray};
 use datafusion::arrow::datatypes::{DataType, Int64Type, SchemaRef};
-use dgp_math::internal::{Blend, InstructionSet, Router, Solver, extend_with_floats};
-use dgp_math::{Expert, Hyperparameters, Rule};
+use dgp_math::internal::{Blend, Family, InstructionSet, Laplace, Router, Solver, extend_with_floats};
+use dgp_math::{Expert, Hyperparameters, Posterior, Prediction, Rule};
 use serde::{Deserialize, Serialize};
 
 use super::scoring::{Constants, RouterFile};
@@ -15,6 +15,15 @@ use crate::dataflow::{Port, Step, schema_of};
 use crate::model::{Blob, Residual, StoredKernel};
 use crate::predict::miscounted;
 use crate::storage::Location;
+
+/// How the experts of classes or counts are solved.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Modes {
+    pub(super) family: Family,
+    pub(super) functions: usize,
+    /// Whether the expert is stored as its sites, and scores with its full variance.
+    pub(super) keeps_sites: bool,
+}
 
 /// The held-out rows that one expert scores.
 #[derive(Default)]
@@ -27,12 +36,15 @@ struct Routed {
 pub(super) struct HeldOut {
     rows: Expert,
     blend: Blend,
+    modes: Option<Modes>,
+    /// Whether they are predicted with the variances of the latent function too, which costs far more.
+    pub(super) with_latent: bool,
     by_expert: BTreeMap<usize, Routed>,
 }
 
 /// What one expert says of them.
 #[derive(Default, Serialize, Deserialize)]
-struct Trial {
+pub(super) struct Trial {
     expert: usize,
     jittered: bool,
     /// For each part and row, the terms of the blend, and then those for the latent function.
@@ -40,7 +52,12 @@ struct Trial {
 }
 
 impl HeldOut {
-    pub(super) fn new(rows: Expert, router: &Router, Constants { routing, blend }: Constants) -> Self {
+    pub(super) fn new(
+        rows: Expert,
+        router: &Router,
+        Constants { routing, blend }: Constants,
+        modes: Option<Modes>,
+    ) -> Self {
         let (mut by_expert, mut point) = (BTreeMap::<_, Routed>::new(), Vec::new());
         for row in 0..rows.rows() {
             point.clear();
@@ -51,36 +68,81 @@ impl HeldOut {
                 routed.weights.push(weight);
             }
         }
-        Self { rows, blend, by_expert }
+        Self { rows, blend, modes, with_latent: modes.is_none(), by_expert }
     }
 
-    /// The solved expert, packed, and its trial.
-    fn solve(&self, expert: usize, parts: &[Expert], theta: &Hyperparameters) -> Result<(Vec<u8>, Trial)> {
-        let (set, blend, dims) = (InstructionSet::best(), self.blend, self.rows.dims());
-        let (mut packed, mut trial) = (Vec::new(), Trial { expert, ..Default::default() });
+    /// The trial of an expert. `packed` takes its solution, if that is wanted.
+    pub(super) fn solve(
+        &self,
+        expert: usize,
+        parts: &[Expert],
+        theta: &Hyperparameters,
+        mut packed: Option<&mut Vec<u8>>,
+    ) -> Result<Trial> {
+        let (set, blend, nothing) = (InstructionSet::best(), self.blend, Routed::default());
+        let Routed { rows, weights } = self.by_expert.get(&expert).unwrap_or(&nothing);
+        let (queries, mut trial) = (self.rows.subset(rows), Trial { expert, ..Default::default() });
         for part in parts {
-            let mut solver = Solver::new(set, part, theta)?;
-            solver.solved().write(&mut packed);
-            trial.jittered |= solver.posterior().jittered();
-            let Some(Routed { rows, weights }) = self.by_expert.get(&expert) else { continue };
-            let x: Vec<f64> =
-                rows.iter().flat_map(|row| &self.rows.x()[row * dims..][..dims]).copied().collect();
-            solver.leave_out_held();
-            let predictions = solver.solved().predict(set, theta, &blend, &x, rows.len())?;
-            let in_full = solver.posterior().predict_for(&blend, &x, rows.len())?;
-            for (terms, spreads) in trial.terms.iter_mut().zip([&predictions, &in_full]) {
-                let new = blend.terms_with(theta, &predictions, spreads, weights, parts.len());
-                add(terms, &new);
+            let (mut predictions, mut further, mut in_full) = (Vec::new(), Vec::new(), None);
+            if let Some(modes) = self.modes {
+                (predictions, further) =
+                    self.solve_modes(modes, part, theta, &queries, packed.as_deref_mut())?;
+            } else {
+                let mut solver = Solver::new(set, part, theta)?;
+                if let Some(packed) = &mut packed {
+                    solver.solved().write(packed);
+                    trial.jittered |= solver.posterior().jittered();
+                }
+                if !rows.is_empty() {
+                    solver.leave_out_held();
+                    predictions = solver.solved().predict(set, theta, &blend, queries.x(), rows.len())?;
+                    let with_variance = || solver.posterior().predict_for(&blend, queries.x(), rows.len());
+                    in_full = self.with_latent.then(with_variance).transpose()?;
+                }
+            }
+            for (terms, spreads) in trial.terms.iter_mut().zip([&predictions].into_iter().chain(&in_full)) {
+                add(terms, &blend.terms_with(theta, (&predictions, &further), spreads, weights, parts.len()));
             }
         }
-        Ok((packed, trial))
+        Ok(trial)
     }
 
-    /// Combines the remarks of [`SolveExperts`].
-    pub(super) fn residuals(&self, remarks: &[String], theta: &Hyperparameters) -> Result<Vec<Residual>> {
+    /// Predicts the `queries` by the mode without the held-out rows, and gives the further functions' means too.
+    fn solve_modes(
+        &self,
+        Modes { family, keeps_sites, .. }: Modes,
+        part: &Expert,
+        theta: &Hyperparameters,
+        queries: &Expert,
+        packed: Option<&mut Vec<u8>>,
+    ) -> Result<(Vec<Prediction>, Vec<f64>)> {
+        let (laplace, rest) = (|rows: &Expert| Laplace::new(family, rows, theta), part.without_held());
+        match packed {
+            Some(packed) if keeps_sites => laplace(part)?.sites()?.write(packed),
+            Some(packed) => laplace(part)?.solved()?.write(packed),
+            None => {}
+        }
+        let in_full = |sites: &Expert| {
+            Ok((Posterior::new(sites, theta)?.predict(queries.x(), queries.rows())?, Vec::new()))
+        };
+        match (queries.rows(), rest.rows()) {
+            (0, _) => Ok(Default::default()),
+            (_, 0) => in_full(&Expert::default()),
+            _ if keeps_sites => in_full(&laplace(&rest)?.sites()?),
+            (rows, _) => Ok(laplace(&rest)?.solved()?.predict_all(
+                InstructionSet::best(),
+                theta,
+                &self.blend,
+                queries.x(),
+                rows,
+            )?),
+        }
+    }
+
+    /// Combines the experts' trials.
+    pub(super) fn residuals(&self, all: Vec<Trial>, theta: &Hyperparameters) -> Result<Vec<Residual>> {
         let mut trials = HashMap::new();
-        for remark in remarks {
-            let trial: Trial = serde_json::from_str(remark)?;
+        for trial in all {
             if trials.insert(trial.expert, trial).is_some() {
                 return Err(miscounted());
             }
@@ -93,9 +155,9 @@ impl HeldOut {
             // A cell that has no rows was never packed, and knows the prior.
             let trial = match trials.remove(&expert) {
                 Some(trial) => trial,
-                None => self.solve(expert, &[Expert::default()], theta)?.1,
+                None => self.solve(expert, &[Expert::default()], theta, None)?,
             };
-            for (kind, terms) in trial.terms.iter().enumerate() {
+            for (kind, terms) in trial.terms.iter().enumerate().filter(|(_, terms)| !terms.is_empty()) {
                 rows.iter()
                     .zip(terms.chunks(terms.len() / rows.len()))
                     .for_each(|(&row, terms)| add(&mut totals[row][kind], terms));
@@ -104,8 +166,9 @@ impl HeldOut {
         let residual = |([usual, latent], &target): (&[Vec<f64>; 2], &f64)| {
             Ok(Residual {
                 target,
-                prediction: Rule::Local.root(theta, usual)?,
-                for_latent: Rule::Local.root(theta, latent)?,
+                belief: Rule::Local.root(theta, usual)?.into(),
+                for_latent: self.with_latent.then(|| Rule::Local.root(theta, latent)).transpose()?,
+                further: Blend::further_means(theta.signal_std(), usual),
             })
         };
         totals.iter().zip(self.rows.y()).map(residual).collect()
@@ -122,6 +185,7 @@ fn add(totals: &mut Vec<f64>, terms: &[f64]) {
 pub(super) struct SolveExperts {
     pub(super) kernel: StoredKernel,
     pub(super) constants: Constants,
+    pub(super) modes: Option<Modes>,
     pub(super) router: RouterFile,
     /// With its folder.
     pub(super) held_out: (Location, Blob),
@@ -147,13 +211,15 @@ impl Step for SolveExperts {
         let (theta, router) = (self.kernel.checked()?, self.router.load(&port.runtime).await?);
         let packed = self.held_out.1.read(&port.runtime, &self.held_out.0).await?;
         port.hold(packed.len());
-        let held_out = HeldOut::new(Expert::read_all(&packed)?.swap_remove(0), &router, self.constants);
+        let held_out =
+            HeldOut::new(Expert::read_all(&packed)?.swap_remove(0), &router, self.constants, self.modes);
         drop(packed);
         while let Some(batch) = port.next().await? {
             for row in 0..batch.num_rows() {
                 let expert = batch["expert_id"].as_primitive::<Int64Type>().value(row) as usize;
                 let parts = Expert::read_all(batch["expert"].as_binary::<i64>().value(row))?;
-                let (solved, trial) = held_out.solve(expert, &parts, &theta)?;
+                let mut solved = Vec::new();
+                let trial = held_out.solve(expert, &parts, &theta, Some(&mut solved))?;
                 let is_of_note = trial.jittered || held_out.by_expert.contains_key(&expert);
                 let remark = is_of_note.then(|| serde_json::to_string(&trial)).transpose()?;
                 let columns = vec![

@@ -2,19 +2,23 @@
 
 use datafusion::logical_expr::{ident, lit};
 use dgp_math::internal::{Combined, LARGE_ROWS, MOST_PARTS, Router};
-use dgp_math::{Hyperparameters, Posterior};
+use dgp_math::{Expert, Hyperparameters, Posterior};
+
+use dgp_tabular::resampled;
 
 use super::candidates::{self, FindCells, ListCandidates};
 use super::scoring::{Constants, ROUTER, RouterFile};
-use super::solving::{HeldOut, SolveExperts};
-use super::tune::tune;
+use super::solving::{HeldOut, Modes, SolveExperts};
+use super::tune::{Tuning, tune};
 use crate::Result;
 use crate::dataflow::{BatchFiles, Flow};
 use crate::model::{Blob, ExpertWriter, Residual, StoredMethod};
 use crate::train::{Fitter, Run, Sample, TrainOptions, Trained, packed};
 
 pub(super) const MOST_EXPERT_ROWS: u64 = LARGE_ROWS as u64;
-const EXPERT_ROWS: u64 = 1024;
+pub(super) const EXPERT_ROWS: u64 = 1024;
+/// Laplace's method factorises an expert several times for each class.
+const LAPLACE_ROWS: u64 = 512;
 /// An expert holds this many times its own cell's rows. The overlap removes the seams.
 const OVERLAP: u64 = 4;
 /// For how many of its nearest cells a row is a candidate.
@@ -26,40 +30,104 @@ const JOB_BYTES: usize = 32 << 20;
 const MOST_CELLS: u64 = 1 << 18;
 
 /// The most rows in an expert.
-pub(super) fn capacity(options: &TrainOptions, rows: u64) -> Result<u64> {
+pub(super) fn capacity(options: &TrainOptions, rows: u64, usual: u64) -> Result<u64> {
     let by_count = options.experts.map(|experts| (OVERLAP * rows.div_ceil(experts)).min(rows));
-    let capacity = options.expert_rows.or(by_count).unwrap_or(EXPERT_ROWS);
+    let capacity = options.expert_rows.or(by_count).unwrap_or(usual);
     options.check_expert_rows(capacity, MOST_EXPERT_ROWS)?;
     Ok(capacity)
 }
 
+/// How many experts there are to be, and of how many rows.
+#[derive(Clone, Copy)]
+pub(super) struct Size {
+    pub(super) capacity: u64,
+    cells: u64,
+    pub(super) fits_one: bool,
+    /// The rows on which the cells are placed.
+    pub(super) sampled: u64,
+}
+
+impl Size {
+    pub(super) fn new(run: &Run<'_>, rows: u64, dims: usize) -> Result<Self> {
+        let (options, is_laplace) = (run.options, run.likelihood.family().is_some() && rows > EXPERT_ROWS);
+        let capacity = capacity(options, rows, if is_laplace { LAPLACE_ROWS } else { EXPERT_ROWS })?;
+        let fits_one = rows <= capacity && options.experts.is_none_or(|experts| experts == 1);
+        let most_sampled = SAMPLE_NUMBERS / ((dims + run.rows.notes) as u64).max(8);
+        let cells = options.experts.unwrap_or((OVERLAP * rows).div_ceil(capacity));
+        let cells = if fits_one { 1 } else { cells.min(MOST_CELLS).min(most_sampled / 4) };
+        Ok(Self { capacity, cells, fits_one, sampled: (32 * cells).max(16_384).min(most_sampled) })
+    }
+}
+
+/// Trains a plain model.
 pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trained> {
-    let Run { runner, options, rows, folder, .. } = *run;
-    let capacity = capacity(options, rows.count)?;
-    let fits_one = rows.count <= capacity && options.experts.is_none_or(|experts| experts == 1);
-    let most_sampled = SAMPLE_NUMBERS / (rows.dims as u64).max(8);
-    let cells = options.experts.unwrap_or((OVERLAP * rows.count).div_ceil(capacity));
-    let cells = if fits_one { 1 } else { cells.min(MOST_CELLS).min(most_sampled / 4) };
-    let held_below = if fits_one { 0 } else { rows.span(held_rows(rows.count) as f64) };
+    let Run { runner, rows, profile, .. } = *run;
+    let size = Size::new(run, rows.count, rows.dims)?;
+    let held_below = if size.fits_one { 0 } else { rows.span(held_rows(rows.count) as f64) };
+    let sample = rows.sample(runner, size.sampled).await?;
+    let tuning = Tuning { held_below, fits_one: size.fits_one, adapted: None };
+    let fit = tune(run, fitter, &sample, tuning).await?;
+    let held = rows.collect(runner, ident("key").lt(lit(held_below))).await?;
+    let mut held = held.expert(0..held.len())?;
+    let Placed { method, mut residuals, .. } =
+        place(run, fitter, size, &sample, &fit.theta, (held.clone(), held_below), None).await?;
+    if size.fits_one {
+        held = sample.expert(0..sample.len())?;
+        residuals = left_out_residuals(&held, &fit.theta)?;
+    }
+    let weights =
+        Vec::from_iter((0..held.rows()).map(|row| held.noise().get(row).map_or(1.0, |noise| noise.weight)));
+    let known = profile.encoder.observation.known_variance;
+    let residuals =
+        resampled(&weights).into_iter().map(|row| residuals[row].clone().with_known(known)).collect();
+    Ok(Trained { method, fit, held_out: Some(residuals), adapted: None })
+}
 
-    let sample = rows.sample(runner, (32 * cells).max(16_384).min(most_sampled)).await?;
-    let fit = tune(run, fitter, &sample, held_below, fits_one).await?;
+/// The stored experts.
+pub(super) struct Placed {
+    pub(super) method: StoredMethod,
+    pub(super) layout: Layout,
+    /// Of the rows that were held out, in their order.
+    pub(super) residuals: Vec<Residual>,
+}
 
+/// What decides each expert's rows, and how they score.
+pub(super) struct Layout {
+    pub(super) size: Size,
+    pub(super) router: Router,
+    pub(super) constants: Constants,
+    pub(super) cells_a_row: usize,
+    pub(super) sample_distant: bool,
+    pub(super) modes: Option<Modes>,
+}
+
+/// The rows whose keys are under `held_below` are left out of the experts while `held`, some of those, are predicted.
+pub(super) async fn place(
+    run: &Run<'_>,
+    fitter: &Fitter<'_>,
+    size: Size,
+    sample: &Sample,
+    theta: &Hyperparameters,
+    (held, held_below): (Expert, i64),
+    modes: Option<Modes>,
+) -> Result<Placed> {
+    let (Run { runner, options, rows, folder, .. }, Size { capacity, cells, fits_one, .. }) = (*run, size);
     fitter.progress.phase(60, "placing the experts");
-    let (points, scales) = (sample.expert(0..sample.len())?, fit.theta.length_scales().to_vec());
+    let (points, scales) = (sample.inputs()?, theta.length_scales().to_vec());
     let router =
         runner.compute(move || Ok(Router::fit(points.x(), points.rows(), &scales, cells as usize))).await?;
-    warn_of_sampled_cells(&router, &sample, rows.count, capacity);
+    warn_of_sampled_cells(&router, sample, rows.count, capacity);
     let files = run.write_files([(ROUTER, router.to_bytes())]).await?;
     let file = RouterFile { folder: folder.clone(), file: files[ROUTER].clone() };
-    let (cells, sample_distant) = (router.cells(), candidates::wants_distant_rows(&router, &sample));
+    let (cells, sample_distant) = (router.cells(), candidates::wants_distant_rows(&router, sample));
     let constants = Constants::new(sample_distant);
-    let (held, scratch) = (rows.collect(runner, ident("key").lt(lit(held_below))).await?, runner.scratch());
-    let held = held.expert(0..held.len())?;
+    let constants = modes.map_or(constants, |modes| constants.of_laplace(modes.functions));
+    let scratch = runner.scratch();
     let held_file = Blob::write(runner.runtime(), &scratch, "held.bin", packed(&held)).await?;
     let solve = SolveExperts {
         constants,
-        kernel: (&fit.theta).into(),
+        modes,
+        kernel: theta.into(),
         router: file.clone(),
         held_out: (scratch, held_file),
     };
@@ -83,14 +151,15 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
         let found =
             flow.step(ListCandidates { router: file.clone(), cells: some, keep_own: true, sample_distant })?;
         // One expert is an exact GP, which scoring can afford to factorise.
-        let solve = |flow: Flow| if fits_one { Ok(flow) } else { flow.step(solve.clone()) };
+        let solve = |flow: Flow| {
+            let flow = if modes.is_none() { candidates::weighed(flow, rows)? } else { flow };
+            if fits_one && modes.is_none() { Ok(flow) } else { flow.step(solve.clone()) }
+        };
         remarks.extend(writer.write(found, candidates::pack(capacity, held_below), solve).await?);
     }
     let experts = writer.finish().await?;
-    let residuals = match fits_one {
-        true => left_out_residuals(&sample, &fit.theta)?,
-        false => HeldOut::new(held, &router, constants).residuals(&remarks, &fit.theta)?,
-    };
+    let trials = remarks.iter().map(|remark| Ok(serde_json::from_str(remark)?)).collect::<Result<_>>()?;
+    let residuals = HeldOut::new(held, &router, constants, modes).residuals(trials, theta)?;
     let method = StoredMethod {
         name: options.method.into(),
         experts,
@@ -99,7 +168,11 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
         files,
         constants: serde_json::to_value(constants)?,
     };
-    Ok(Trained { method, fit, held_out: Some(residuals) })
+    Ok(Placed {
+        method,
+        layout: Layout { size, router, constants, cells_a_row, sample_distant, modes },
+        residuals,
+    })
 }
 
 /// Cells that their own rows fill, as in the very largest tables, have little room for others.
@@ -121,19 +194,21 @@ fn warn_of_sampled_cells(router: &Router, sample: &Sample, rows: u64, capacity: 
 }
 
 /// A tenth of the rows, or more of a small table. More would tell little more.
-fn held_rows(rows: u64) -> u64 {
+pub(super) fn held_rows(rows: u64) -> u64 {
     (rows / 10).clamp((rows / 5).min(500), 10_000)
 }
 
 /// A table that fits one expert needs to hold nothing out.
-fn left_out_residuals(all: &Sample, theta: &Hyperparameters) -> Result<Vec<Residual>> {
-    let (expert, noise) = (all.expert(0..all.len())?, theta.noise_std().powi(2));
-    let errors = Posterior::leave_one_out(&expert, theta)?;
+fn left_out_residuals(expert: &Expert, theta: &Hyperparameters) -> Result<Vec<Residual>> {
+    let noise = theta.noise_std().powi(2);
+    let errors = Posterior::leave_one_out(expert, theta)?;
     // The expert scales its variance by its mean squared score, so the residuals must be scaled alike.
     let scale = (errors.iter().map(|(error, variance)| error * error / variance).sum::<f64>() + 1.0)
         / (errors.len() + 1) as f64;
-    let residual = |(&target, (error, variance)): (&f64, (f64, f64))| {
-        let latent = (variance - noise).max(0.0);
+    let residual = |(row, (error, variance)): (usize, (f64, f64))| {
+        let (target, own) =
+            (expert.y()[row], expert.noise().get(row).map_or(noise, |own| own.variance(noise)));
+        let latent = (variance - own).max(0.0);
         let unexplained = latent / theta.signal_std().powi(2);
         let prediction = Combined {
             mean: target - error,
@@ -141,9 +216,9 @@ fn left_out_residuals(all: &Sample, theta: &Hyperparameters) -> Result<Vec<Resid
             noise_variance: scale * noise,
             unexplained,
         };
-        Residual { target, prediction, for_latent: prediction }
+        Residual { target, belief: prediction.into(), for_latent: Some(prediction), further: Vec::new() }
     };
-    Ok(expert.y().iter().zip(errors).map(residual).collect())
+    Ok(errors.into_iter().enumerate().map(residual).collect())
 }
 
 #[cfg(test)]

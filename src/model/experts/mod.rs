@@ -20,6 +20,7 @@ pub(crate) use write::WriteExperts;
 use super::{Blob, Memo};
 use crate::Result;
 use crate::dataflow::{Call, Flow, Placement, Runner, schema_of};
+use crate::engine::Keeps;
 use crate::storage::Location;
 
 const FILE_BYTES: usize = 16 << 20;
@@ -113,8 +114,25 @@ impl<'a> ExpertWriter<'a> {
         columns.extend(schema.fields().iter().map(|field| (field.name().as_str(), ident(field.name()))));
         let experts = (rows.select(&columns)?.shuffle(&[Placement::KEY])?.sort(&["expert_id"])?)
             .group_sorted(&["expert_id", Placement::KEY], &[pack])?;
-        let flow =
-            change(experts)?.step(WriteExperts { folder: self.folder.clone(), per_file: self.per_file })?;
+        self.store(change(experts)?).await
+    }
+
+    /// Writes what `change` makes of all the experts in `files`, which a writer like this one put in `folder`. It must
+    /// keep their order, and may add remarks too.
+    pub(crate) async fn rewrite(
+        &mut self,
+        folder: &Location,
+        files: &ExpertFiles,
+        change: impl FnOnce(Flow) -> Result<Flow>,
+    ) -> Result<Vec<String>> {
+        let engine = &self.runner.engine;
+        let (tasks, each) = (engine.partitions().await?, engine.partitions_a_thread(Keeps::Little));
+        let edges = Vec::from_iter((0..self.count).step_by(self.per_file).chain([self.count]));
+        self.store(change(files.read_between(folder, &edges, tasks * each, tasks)?)?).await
+    }
+
+    async fn store(&mut self, experts: Flow) -> Result<Vec<String>> {
+        let flow = experts.step(WriteExperts { folder: self.folder.clone(), per_file: self.per_file })?;
         let mut remarks = Vec::new();
         for found in self.runner.findings(flow).await? {
             match found {
@@ -153,19 +171,31 @@ impl ExpertFiles {
 
     /// Every expert, in `partitions` equal partitions.
     pub(crate) async fn scan(&self, runner: &Runner, folder: &Location, partitions: usize) -> Result<Flow> {
-        let partitions = partitions.min(self.count);
-        let edges = |from: usize| {
-            Arc::new(Int64Array::from_iter_values(
-                (from..from + partitions).map(|partition| (partition * self.count / partitions) as i64),
-            ))
-        };
+        self.read_in(folder, partitions, runner.engine.partitions().await?)
+    }
+
+    /// The same, in a flow whose shuffles make `shuffled` partitions.
+    pub(crate) fn read_in(&self, folder: &Location, partitions: usize, shuffled: usize) -> Result<Flow> {
+        let partitions = partitions.min(self.count).max(1);
+        let edges = Vec::from_iter((0..=partitions).map(|partition| partition * self.count / partitions));
+        self.read_between(folder, &edges, partitions, shuffled)
+    }
+
+    /// The experts between two neighbouring `edges` stay in one partition.
+    fn read_between(
+        &self,
+        folder: &Location,
+        edges: &[usize],
+        partitions: usize,
+        shuffled: usize,
+    ) -> Result<Flow> {
+        let column =
+            |edges: &[usize]| Arc::new(Int64Array::from_iter_values(edges.iter().map(|edge| *edge as i64)));
         let work = RecordBatch::try_new(
             schema_of([("start", DataType::Int64), ("end", DataType::Int64)]),
-            vec![edges(0), edges(1)],
+            vec![column(&edges[..edges.len() - 1]), column(&edges[1..])],
         )?;
-        runner
-            .deal_into(&work, partitions)
-            .await?
+        Flow::from_rows(&work, partitions, shuffled)?
             .step(ReadExperts { folder: folder.clone(), files: self.clone() })
     }
 }

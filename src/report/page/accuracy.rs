@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::{cell, key, name};
+use super::{CHART_SIZE, cell, classes, key, name, tile};
 use crate::Result;
 use crate::report::accuracy::{Accuracy, Scores, Trial, USUAL_LEVEL};
 use crate::report::axis::Axis;
@@ -10,7 +10,6 @@ use crate::report::chart::{BLUE, Chart, Mark, ORANGE, Point};
 use crate::report::subject::Subject;
 use crate::report::words::{count, counted, number, percent};
 
-const CHART_SIZE: (u32, u32) = (470, 330);
 /// With fewer rows than this, an interval that is right may well miss none, or several.
 const FEWEST_TO_JUDGE: u64 = 30;
 
@@ -27,9 +26,10 @@ pub(super) fn section(subject: &Subject, accuracy: Option<&Accuracy>) -> Result<
             }
         });
     };
-    let rows = counted(accuracy.rows, "row");
+    let (rows, is_count) = (counted(accuracy.rows, "row"), accuracy.model.poisson_deviance.is_some());
+    let classes = subject.observation().classes().zip(accuracy.classes.as_ref());
     Ok(html! {
-        (headlines(accuracy))
+        @if classes.is_some() { (classes::headlines(accuracy)) } @else { (headlines(accuracy)) }
         section #accuracy {
             h2 { "How accurate it is" }
             @if let Some(trial) = &accuracy.trial {
@@ -38,6 +38,7 @@ pub(super) fn section(subject: &Subject, accuracy: Option<&Accuracy>) -> Result<
                     @if trial.rows_without_target > 0 {
                         " Left out for want of a target: " (counted(trial.rows_without_target, "row")) "."
                     }
+                    @if is_count { " The bounds of a count are whole numbers, so an interval holds more than its level." }
                 }
                 @if trial.has_training_files {
                     p.note.warning {
@@ -45,26 +46,40 @@ pub(super) fn section(subject: &Subject, accuracy: Option<&Accuracy>) -> Result<
                         "Judge it on rows that it has not seen."
                     }
                 }
-                div.pair { (scatter(subject, trial, accuracy.rows)?) (coverage_by_level(trial)?) }
+                @if classes.is_none() {
+                    div.pair { (scatter(subject, trial, accuracy.rows)?) (coverage_by_level(trial)?) }
+                }
             } @else {
                 p { "Measured in training, on " (rows) " held out from the experts that predicted them." }
                 p.note {
-                    "The same rows set the width of the intervals, so their coverage is "
-                    "close to 95% by design. "
-                    "Make the report with " code { "--data" } " for an independent check, with charts of "
-                    "predicted against actual and of coverage by level."
+                    @if classes.is_some() {
+                        "The same rows calibrated the probabilities. "
+                        "Make the report with " code { "--data" } " for an independent check."
+                    } @else {
+                        "The same rows set the width of the intervals, so their coverage is "
+                        (if is_count { "95% or more" } else { "close to 95%" }) " by design. "
+                        "Make the report with " code { "--data" } " for an independent check, with charts of "
+                        "predicted against actual and of coverage by level."
+                    }
                 }
             }
-            (metrics(&accuracy.model, &accuracy.baseline))
+            @if let Some((classes, scores)) = classes { (classes::figures(subject, &classes.labels, scores)?) }
+            (metrics(accuracy))
         }
     })
 }
 
 fn headlines(Accuracy { rows, model, baseline, .. }: &Accuracy) -> Markup {
-    let tile = |figure: String, title: &str, remark: &str| {
-        html! { div.tile { b { (figure) } span { (title) } small { (remark) } } }
+    let deviances = model.poisson_deviance.zip(baseline.poisson_deviance);
+    let than = if deviances.is_some() {
+        "than the overall rate (deviance)"
+    } else {
+        "than predicting the mean (RMSE)"
     };
-    let ratio = model.rmse.zip(baseline.rmse).map(|(ours, theirs)| ours / theirs).filter(|it| it.is_finite());
+    let ratio = deviances
+        .or(model.rmse.zip(baseline.rmse))
+        .map(|(ours, theirs)| ours / theirs)
+        .filter(|it| it.is_finite());
     html! {
         div.tiles {
             @if let Some(mae) = model.mae {
@@ -72,30 +87,36 @@ fn headlines(Accuracy { rows, model, baseline, .. }: &Accuracy) -> Markup {
             }
             @if let Some(ratio) = ratio {
                 @let title = if ratio <= 1.0 { "less error" } else { "more error" };
-                (tile(percent((1.0 - ratio).abs()), title, "than predicting the mean (RMSE)"))
+                (tile(percent((1.0 - ratio).abs()), title, than))
             }
             @if let Some(r2) = model.r2 {
                 (tile(percent(r2.max(0.0)), "of the variation explained", &format!("R² is {}", number(r2))))
             }
             @if let Some(coverage) = model.coverage {
-                (tile(percent(coverage), "within the 95% interval", verdict(coverage, *rows)))
+                (tile(percent(coverage), "within the 95% interval", verdict(coverage, *rows, deviances.is_some())))
             }
         }
     }
 }
 
 /// Allows for chance, and for a point either way, which matters to nobody.
-fn verdict(coverage: f64, rows: u64) -> &'static str {
+fn verdict(coverage: f64, rows: u64, is_count: bool) -> &'static str {
     let chance = 2.0 * (USUAL_LEVEL * (1.0 - USUAL_LEVEL) / rows as f64).sqrt();
     match coverage - USUAL_LEVEL {
         _ if rows < FEWEST_TO_JUDGE => "too few rows to judge by",
         gap if gap.abs() <= chance.max(0.01) => "close to what it promises",
         gap if gap < 0.0 => "the intervals are too narrow",
+        _ if is_count => "at least what it promises",
         _ => "the intervals are wider than needed",
     }
 }
 
-fn metrics(model: &Scores, baseline: &Scores) -> Markup {
+fn metrics(Accuracy { model, baseline, classes, .. }: &Accuracy) -> Markup {
+    let trivial = match (classes, model.poisson_deviance) {
+        (Some(_), _) => "The classes’ shares",
+        (_, Some(_)) => "The overall rate",
+        _ => "Predicting the mean",
+    };
     let row = |metric: &str, meaning: &str, of: fn(&Scores) -> Option<f64>, show: fn(f64) -> String| {
         html! { tr {
             th { (metric) } (cell(of(model), show)) (cell(of(baseline), show)) td.prose { (meaning) }
@@ -104,15 +125,25 @@ fn metrics(model: &Scores, baseline: &Scores) -> Markup {
     html! {
         div.scrolls { table.metrics {
             thead { tr {
-                th { "Metric" } th.number { "This model" } th.number { "Predicting the mean" }
+                th { "Metric" } th.number { "This model" } th.number { (trivial) }
                 th.prose { "In plain words" }
             } }
             tbody {
-                (row("MAE", "How far a prediction is from the truth, on average.", |it| it.mae, number))
-                (row("RMSE", "The same, with large misses counting for more.", |it| it.rmse, number))
-                (row("R²", "The share of the variation explained; 1 is perfect.", |it| it.r2, number))
-                (row("NLPD", "How surprising the truth was; lower is better.", |it| it.nlpd, number))
-                (row("Coverage", "How often the 95% interval held the truth.", |it| it.coverage, percent))
+                @if classes.is_some() {
+                    (row("Accuracy", "How often the likeliest class was right.", |it| it.accuracy, percent))
+                    (row("Log loss", "How surprising the truth was; lower is better.", |it| it.log_loss, number))
+                    (row("ROC AUC", "How well a class’s rows are ranked first; 1 is perfect.", |it| it.roc_auc, number))
+                    (row("Brier score", "The squared error of the probabilities.", |it| it.brier_score, number))
+                } @else {
+                    @if model.poisson_deviance.is_some() {
+                        (row("Poisson deviance", "The error of the expected counts.", |it| it.poisson_deviance, number))
+                    }
+                    (row("MAE", "How far a prediction is from the truth, on average.", |it| it.mae, number))
+                    (row("RMSE", "The same, with large misses counting for more.", |it| it.rmse, number))
+                    (row("R²", "The share of the variation explained; 1 is perfect.", |it| it.r2, number))
+                    (row("NLPD", "How surprising the truth was; lower is better.", |it| it.nlpd, number))
+                    (row("Coverage", "How often the 95% interval held the truth.", |it| it.coverage, percent))
+                }
             }
         } }
     }

@@ -46,7 +46,11 @@ pub(super) fn relevance(subject: &Subject) -> Markup {
                 p.note { "No column was of use as a feature, so the model predicts one value for every row." }
             } @else {
                 p {
-                    "Relevance is how quickly the prediction can change across a feature’s usual values, "
+                    @if subject.model.manifest.choice.is_some() {
+                        "Relevance is how far predictions move when a feature is missing, "
+                    } @else {
+                        "Relevance is how quickly the prediction can change across a feature’s usual values, "
+                    }
                     "as a share of the total. Features that carry the same information can hide each other."
                 }
                 (table(top))
@@ -82,9 +86,17 @@ pub(super) fn effects(subject: &Subject, effects: &[Effect]) -> Result<Markup> {
             section #effects {
                 h2 { "What each top feature does" }
                 p {
-                    "The predicted " (name(target)) " as one feature moves and the others stay at "
+                    @if let Some(class) = subject.shown_class() {
+                        "The probability that " (name(target)) " is " (name(class))
+                    } @else {
+                        "The predicted " (name(target))
+                    }
+                    @if let Some(exposure) = &subject.observation().exposure { " for one unit of " (name(exposure)) }
+                    " as one feature moves and the others stay at "
                     "typical values. "
-                    "The band is the 95% interval for the average outcome; single rows scatter more widely. "
+                    @if subject.model.specification().listed_classes().is_none() {
+                        "The band is the 95% interval for the average outcome; single rows scatter more widely. "
+                    }
                     "These are patterns in the data, and need not be causes."
                 }
                 div.panels { @for effect in effects { (panel(effect, &outcome, target)?) } }
@@ -130,7 +142,7 @@ fn curve(Effect { sweep, estimates, .. }: &Effect, outcome: &Axis) -> Chart {
     let lower = points.iter().rev().map(|(x, estimate)| (*x, estimate.lower));
     Chart {
         size: CHART_SIZE,
-        x: if sweep.unit == Unit::Date { Axis::dates(places) } else { Axis::numbers(places) },
+        x: if sweep.unit == Unit::Date { Axis::dates(places, 4.0) } else { Axis::numbers(places) },
         y: outcome.clone(),
         marks: vec![
             Mark::Band(upper.chain(lower).collect()),

@@ -4,12 +4,37 @@ use maud::{Markup, html};
 
 use super::{cell, name};
 use crate::Result;
+use crate::features::Task;
 use crate::report::accuracy::{Scores, USUAL_LEVEL};
 use crate::report::axis::Axis;
 use crate::report::chart::{BLUE, Chart, Mark, ORANGE, Point};
 use crate::report::subject::Subject;
 use crate::report::versions::Versions;
 use crate::report::words::{count, number, percent};
+
+/// A metric's title, its value, and how that is shown.
+type Metric = (&'static str, fn(&Scores) -> Option<f64>, fn(f64) -> String);
+
+fn metrics_of(task: Task) -> Vec<Metric> {
+    let of_numbers: [Metric; 5] = [
+        ("MAE", |it| it.mae, number),
+        ("RMSE", |it| it.rmse, number),
+        ("R²", |it| it.r2, number),
+        ("NLPD", |it| it.nlpd, number),
+        ("Coverage", |it| it.coverage, percent),
+    ];
+    let deviance: Metric = ("Deviance", |it| it.poisson_deviance, number);
+    match task {
+        Task::Regression => of_numbers.into(),
+        Task::Count => [deviance].into_iter().chain(of_numbers).collect(),
+        Task::Classification => vec![
+            ("Accuracy", |it| it.accuracy, percent),
+            ("Log loss", |it| it.log_loss, number),
+            ("ROC AUC", |it| it.roc_auc, number),
+            ("Brier score", |it| it.brier_score, number),
+        ],
+    }
+}
 
 pub(super) fn section(subject: &Subject, versions: &Versions) -> Result<Markup> {
     let (listed, target) = (&versions.listed, &subject.target().name);
@@ -18,7 +43,21 @@ pub(super) fn section(subject: &Subject, versions: &Versions) -> Result<Markup> 
         let alike = listed.iter().filter(|row| row.target == *target);
         alike.filter_map(|row| Some((row.version as f64, metric(&row.scores)?))).collect()
     };
-    let (errors, coverage) = (trend(|it| it.rmse), trend(|it| Some(100.0 * it.coverage?)));
+    let task = subject.observation().task();
+    let (title, errors) = match task {
+        Task::Regression => ("RMSE", trend(|it| it.rmse)),
+        Task::Classification => ("Log loss", trend(|it| it.log_loss)),
+        Task::Count => ("Poisson deviance", trend(|it| it.poisson_deviance)),
+    };
+    let (second_title, second, ideal) = match task {
+        Task::Classification => ("Accuracy, in %", trend(|it| Some(100.0 * it.accuracy?)), 100.0),
+        _ => (
+            "Coverage of the 95% interval, in %",
+            trend(|it| Some(100.0 * it.coverage?)),
+            100.0 * USUAL_LEVEL,
+        ),
+    };
+    let metrics = metrics_of(task);
     let own = subject.model.version;
     Ok(html! {
         section #versions {
@@ -26,10 +65,12 @@ pub(super) fn section(subject: &Subject, versions: &Versions) -> Result<Markup> 
             p {
                 @if versions.are_on_data {
                     "Measured on the same rows as the rest of this report."
+                } @else if subject.model.specification().series.is_some() {
+                    "As measured in training, each version in backtests of its own."
                 } @else {
                     "As measured in training, each version on held-out rows of its own."
                 }
-                @if listed.iter().any(|row| row.scores.rmse.is_none()) { " A dash means not measured." }
+                @if listed.iter().any(|row| metrics[1].1(&row.scores).is_none()) { " A dash means not measured." }
                 @if versions.count == 1 { " There is only one version so far." }
                 @if listed.len() < versions.count {
                     " The newest of " (count(versions.count as u64)) " are listed."
@@ -37,14 +78,14 @@ pub(super) fn section(subject: &Subject, versions: &Versions) -> Result<Markup> 
             }
             @if errors.len() > 1 {
                 div.pair {
-                    (chart("RMSE", errors, 0.0, own)?)
-                    (chart("Coverage of the 95% interval, in %", coverage, 100.0 * USUAL_LEVEL, own)?)
+                    (chart(title, errors, 0.0, own)?)
+                    (chart(second_title, second, ideal, own)?)
                 }
             }
             div.scrolls { table.versions {
                 thead { tr {
                     th { "Version" } th { "Trained" } th { "Method" }
-                    @for title in ["Rows", "MAE", "RMSE", "R²", "NLPD", "Coverage"] { th.number { (title) } }
+                    @for title in ["Rows"].into_iter().chain(metrics.iter().map(|(title, ..)| *title)) { th.number { (title) } }
                 } }
                 tbody { @for row in listed {
                     tr.own[row.version == own] {
@@ -56,10 +97,7 @@ pub(super) fn section(subject: &Subject, versions: &Versions) -> Result<Markup> 
                         td { (row.created.format("%Y-%m-%d %H:%M").to_string()) }
                         td { code { (row.method) } }
                         td.number { (count(row.rows)) }
-                        @for value in [row.scores.mae, row.scores.rmse, row.scores.r2, row.scores.nlpd] {
-                            (cell(value, number))
-                        }
-                        (cell(row.scores.coverage, percent))
+                        @for (_, value, show) in &metrics { (cell(value(&row.scores), *show)) }
                     }
                 } }
             } }

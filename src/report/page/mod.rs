@@ -1,15 +1,33 @@
 //! The page, a section to a file. maud escapes every value that is spliced in.
 
 mod accuracy;
+mod backtests;
+mod classes;
 mod features;
+mod forecast;
 mod history;
 mod training;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use plotters::style::RGBColor;
 
 use super::Report;
-use super::words::{counted, files_in_brief};
+use super::chart::{BLUE, ORANGE};
+use super::words::{count, counted, files_in_brief};
 use crate::Result;
+
+/// Of one of two charts side by side.
+const CHART_SIZE: (u32, u32) = (470, 330);
+
+const COLOURS: [RGBColor; 7] = [
+    BLUE,
+    ORANGE,
+    RGBColor(0x1a, 0x93, 0x6f),
+    RGBColor(0xb5, 0x4a, 0x9a),
+    RGBColor(0x5a, 0xb0, 0xe0),
+    RGBColor(0xc9, 0xa2, 0x10),
+    RGBColor(0x2b, 0x33, 0x40),
+];
 
 /// The page needs nothing from elsewhere and runs nothing, and tells the browser so.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
@@ -17,6 +35,7 @@ const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 pub(super) fn render(report: &Report) -> Result<Markup> {
     let (subject, model) = (&report.subject, &report.subject.model);
     let title = model.name.trim_end_matches('/').rsplit('/').next().unwrap_or_default();
+    let series = model.specification().series.as_ref();
     Ok(html! {
         (DOCTYPE)
         html lang="en" {
@@ -35,8 +54,14 @@ pub(super) fn render(report: &Report) -> Result<Markup> {
                         span.badge { "version " (model.version) @if model.is_current { ", current" } }
                     }
                     p.lede {
-                        "Predicts " (name(&subject.target().name)) " from "
-                        (counted(subject.features.len() as u64, "feature")) ". Trained on "
+                        @if let Some(series) = series {
+                            "Forecasts " (name(&subject.target().name)) " by " (name(&series.time.name)) " for "
+                            (count(series.count)) " series"
+                        } @else {
+                            "Predicts " (name(&subject.target().name)) " from "
+                            (counted(subject.features.len() as u64, "feature"))
+                        }
+                        ". Trained on "
                         (counted(subject.summary.rows, "row"))
                         @if !model.manifest.inputs.is_empty() {
                             " from " (name(&files_in_brief(&model.manifest.inputs)))
@@ -45,9 +70,19 @@ pub(super) fn render(report: &Report) -> Result<Markup> {
                     }
                 }
                 main {
-                    (accuracy::section(subject, report.accuracy.as_ref())?)
-                    (features::relevance(subject))
-                    (features::effects(subject, &report.effects)?)
+                    @if let Some(series) = series {
+                        @if report.accuracy.is_some() {
+                            (accuracy::section(subject, report.accuracy.as_ref())?)
+                        } @else {
+                            (backtests::headlines(series))
+                        }
+                        (forecast::section(series, &report.series)?)
+                        (backtests::section(series)?)
+                    } @else {
+                        (accuracy::section(subject, report.accuracy.as_ref())?)
+                        (features::relevance(subject))
+                        (features::effects(subject, &report.effects)?)
+                    }
                     (training::section(subject)?)
                     (history::section(subject, &report.versions)?)
                 }
@@ -68,7 +103,11 @@ fn cell(value: Option<f64>, show: fn(f64) -> String) -> Markup {
 }
 
 /// A colour of a chart, and what it means.
-fn key(colour: plotters::style::RGBColor, meaning: &str) -> Markup {
+fn key(colour: RGBColor, meaning: &str) -> Markup {
     let style = format!("background: rgb({}, {}, {})", colour.0, colour.1, colour.2);
     html! { span.key { i style=(style) {} (meaning) } " " }
+}
+
+fn tile(figure: String, title: &str, remark: &str) -> Markup {
+    html! { div.tile { b { (figure) } span { (title) } small { (remark) } } }
 }

@@ -1,28 +1,23 @@
 //! What was trained on what, and how the search for hyperparameters went.
 
 use maud::{Markup, html};
-use plotters::style::RGBColor;
 
-use super::{key, name};
+use super::{COLOURS, key, name};
+use crate::features::Task;
+use crate::model::{Role, Series};
 use crate::report::axis::Axis;
-use crate::report::chart::{BLUE, Chart, Mark, ORANGE, Point};
+use crate::report::chart::{Chart, Mark, Point};
 use crate::report::subject::{Step, Subject};
-use crate::report::words::{at_scale, count, counted, files_in_brief, number};
+use crate::report::words::{at_scale, count, counted, files_in_brief, number, percent};
 use crate::train::Method;
 use crate::{Result, methods};
 
-const STAGE_COLOURS: [RGBColor; 7] = [
-    BLUE,
-    ORANGE,
-    RGBColor(0x1a, 0x93, 0x6f),
-    RGBColor(0xb5, 0x4a, 0x9a),
-    RGBColor(0x5a, 0xb0, 0xe0),
-    RGBColor(0xc9, 0xa2, 0x10),
-    RGBColor(0x2b, 0x33, 0x40),
-];
-
 pub(super) fn section(subject: &Subject) -> Result<Markup> {
-    let method = methods::find(&subject.model.specification().method.name)?;
+    let specification = subject.model.specification();
+    let method = match &specification.series {
+        Some(series) => of_series(subject, series),
+        None => of_method(subject, methods::find(&specification.method.name)?),
+    };
     Ok(html! {
         section #training {
             h2 { "What was trained on what" }
@@ -31,8 +26,14 @@ pub(super) fn section(subject: &Subject) -> Result<Markup> {
     })
 }
 
-fn facts(subject: &Subject, method: &dyn Method) -> Markup {
+fn facts(subject: &Subject, method: Markup) -> Markup {
     let (manifest, summary, scale) = (&subject.model.manifest, &subject.summary, subject.target().seen());
+    let observation = subject.observation();
+    let roles = [
+        ("Exposure", &observation.exposure),
+        ("Weight", &observation.weight),
+        ("Known error", &observation.noise),
+    ];
     let show = |value: f64| at_scale(value, scale.spread());
     html! {
         dl {
@@ -41,18 +42,27 @@ fn facts(subject: &Subject, method: &dyn Method) -> Markup {
                 (counted(summary.rows, "row"))
                 @if !manifest.inputs.is_empty() { " from " (name(&files_in_brief(&manifest.inputs))) }
                 @if summary.skipped_rows > 0 {
-                    ", and " (count(summary.skipped_rows)) " skipped for want of a target"
+                    ", and " (count(summary.skipped_rows)) " skipped for want of a usable target"
                 }
             }
             dt { "Target" }
             dd {
                 (name(&subject.target().name))
-                @if scale.minimum() == scale.maximum() {
+                @if let Some(classes) = &observation.classes() {
+                    ", with " (classes.labels.len()) " classes: "
+                    @for (at, (label, share)) in classes.labels.iter().zip(&observation.means).enumerate() {
+                        @if at > 0 { ", " }
+                        bdi { (label) } " " (percent(*share))
+                    }
+                } @else if scale.minimum() == scale.maximum() {
                     ", always " (show(scale.mean()))
                 } @else {
                     ", from " (show(scale.minimum())) " to " (show(scale.maximum()))
                     ", with mean " (show(scale.mean()))
                 }
+            }
+            @for (role, column) in roles {
+                @if let Some(column) = column { dt { (role) } dd { (name(column)) } }
             }
             @if !manifest.left_out.is_empty() {
                 dt { "Left out" }
@@ -60,19 +70,7 @@ fn facts(subject: &Subject, method: &dyn Method) -> Markup {
                     div { (name(column)) ": " (reason) }
                 } }
             }
-            dt { "Method" }
-            dd { code { (method.name()) } ". " (method.summary()) }
-            dt { "Size" }
-            dd {
-                @if let Some(noun) = method.sized_by() {
-                    (counted(summary.expert_rows, noun))
-                } @else {
-                    (counted(summary.experts, "expert")) " of up to " (counted(summary.expert_rows, "row"))
-                    ". An expert is one Gaussian process (GP)"
-                }
-            }
-            dt { "Kernel" }
-            dd { code { (summary.kernel) } ", with noise of standard deviation " (number(summary.noise_std)) }
+            (method)
             dt { "Search" }
             dd {
                 (counted(subject.steps.len() as u64, "evaluation")) " in "
@@ -81,6 +79,65 @@ fn facts(subject: &Subject, method: &dyn Method) -> Markup {
             }
             dt { "Finished" }
             dd { (manifest.created.format("%Y-%m-%d %H:%M").to_string()) }
+        }
+    }
+}
+
+fn of_method(subject: &Subject, method: &dyn Method) -> Markup {
+    let (manifest, summary) = (&subject.model.manifest, &subject.summary);
+    html! {
+        dt { "Method" }
+        dd { code { (method.name()) } ". " (method.summary()) }
+        @if let Some(choice) = manifest.choice {
+            dt { "Chosen" }
+            dd {
+                @if choice.in_words().is_empty() { "The target and the features as they are, with no global part" }
+                @else { "From the training rows: " (choice.in_words().join(", ")) }
+                @if choice.global_part != Role::None { ". The global part adds up an effect of each feature" }
+            }
+        }
+        @if let Some(group) = manifest.options["group"][0].as_str() {
+            dt { "Held out" }
+            dd { "Whole groups of " (name(group)) }
+        }
+        dt { "Size" }
+        dd {
+            @if let Some(noun) = method.sized_by() {
+                (counted(summary.expert_rows, noun))
+            } @else {
+                (counted(summary.experts, "expert")) " of up to " (counted(summary.expert_rows, "row"))
+                ". An expert is one Gaussian process (GP)"
+            }
+        }
+        dt { "Kernel" }
+        dd {
+            code { (summary.kernel) }
+            @if subject.observation().task() == Task::Regression {
+                ", with noise of standard deviation " (number(summary.noise_std))
+            } @else {
+                ", fitted by Laplace’s method"
+            }
+        }
+    }
+}
+
+fn of_series(subject: &Subject, series: &Series) -> Markup {
+    let transform = subject.model.manifest.choice.unwrap_or_default().in_words().concat();
+    html! {
+        dt { "Method" }
+        dd { code { (Series::NAME) } ". One Gaussian process (GP) a series, with a trend and seasons" }
+        dt { "Step" }
+        dd { (series.shared.calendar.step_in_words()) }
+        dt { "Seasons" }
+        dd { @if series.seasons().is_empty() { "none" } @else { (series.seasons()) } }
+        @if subject.encodings().len() > 1 {
+            dt { "Inputs" }
+            dd { @for (at, input) in subject.encodings()[1..].iter().enumerate() { @if at > 0 { ", " } (name(&input.name)) } }
+        }
+        dt { "Chosen" }
+        dd {
+            "A trend that goes on as a line has " (percent(series.shared.line_share())) " of the weight, and one that fades has the rest"
+            @if !transform.is_empty() { ". The GP models " (transform) }
         }
     }
 }
@@ -98,13 +155,12 @@ fn best_so_far(stage: &[Step]) -> Vec<Point> {
 fn curve(steps: &[Step]) -> Result<Markup> {
     let stages: Vec<_> = steps.chunk_by(|a, b| a.stage == b.stage).collect();
     // Where there are more stages than colours, those that start with the same word share one.
-    let (most_words, mut keys) =
-        (if stages.len() > STAGE_COLOURS.len() { 1 } else { usize::MAX }, Vec::new());
+    let (most_words, mut keys) = (if stages.len() > COLOURS.len() { 1 } else { usize::MAX }, Vec::new());
     let mut colour_of = |stage: &str| {
         let label = stage.split(' ').take(most_words).collect::<Vec<_>>().join(" ");
         let at = keys.iter().position(|known| *known == label).unwrap_or(keys.len());
         keys.extend((at == keys.len()).then_some(label));
-        STAGE_COLOURS[at % STAGE_COLOURS.len()]
+        COLOURS[at % COLOURS.len()]
     };
     let stages: Vec<_> =
         stages.iter().map(|stage| (best_so_far(stage), colour_of(&stage[0].stage))).collect();
@@ -131,7 +187,7 @@ fn curve(steps: &[Step]) -> Result<Markup> {
             h3 { "Training curve" }
             (chart.draw("The best log likelihood so far, at each evaluation of the search")?)
             figcaption {
-                @if stages.len() > 1 { @for (label, colour) in keys.iter().zip(STAGE_COLOURS) { (key(colour, label)) } br; }
+                @if stages.len() > 1 { @for (label, colour) in keys.iter().zip(COLOURS) { (key(colour, label)) } br; }
                 "The best fit so far; higher is better, and a flat end means little was left to gain."
                 @if stages.len() > 1 { " Stages may fit different rows, so compare only within one." }
             }

@@ -51,7 +51,7 @@ pub(in crate::sql) fn table_factor(
     }
 }
 
-pub(super) fn as_statement(query: Box<Query>) -> Sql {
+pub(in crate::sql) fn as_statement(query: Box<Query>) -> Sql {
     Sql::Statement(Box::new(ast::Statement::Query(query)))
 }
 
@@ -76,7 +76,7 @@ fn with_implied_select(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
         let starts_query =
             at == 0 || tokens[at - 1].token == Token::LParen || is_word(&tokens[at - 1].token, "as");
         if starts_query && is_word(&token.token, "from") && lacks_select(&tokens[at..]) {
-            whole.extend(unplaced([word("SELECT"), Token::Mul]));
+            whole.extend([word("SELECT"), Token::Mul].map(|implied| TokenWithSpan::new(implied, token.span)));
         }
         whole.push(token.clone());
     }

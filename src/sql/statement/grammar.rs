@@ -198,9 +198,9 @@ impl Cursor {
         let mut gate =
             Gate { table: self.tokens[start..self.at].to_vec(), metric: "rmse".into(), within: 0.0 };
         if self.eat_words("BY") {
-            let error = self.expected("rmse, mae or nlpd");
+            let error = self.expected(&format!("one of {}", Gate::METRICS.join(", ")));
             gate.metric = Some(self.value("a metric")?.to_lowercase())
-                .filter(|name| ["rmse", "mae", "nlpd"].contains(&name.as_str()))
+                .filter(|name| Gate::METRICS.contains(&name.as_str()))
                 .ok_or(error)?;
         }
         if self.eat_words("WITHIN") {

@@ -66,6 +66,27 @@ pub(in crate::sql) struct Gate {
 }
 
 impl Gate {
+    pub(super) const METRICS: [&str; 9] = [
+        "rmse",
+        "mae",
+        "nlpd",
+        "interval_score",
+        "accuracy",
+        "log_loss",
+        "roc_auc",
+        "brier_score",
+        "poisson_deviance",
+    ];
+
+    /// The margin is a difference for logarithms and for shares, and otherwise a fraction.
+    pub(in crate::sql) fn is_worse(&self, ours: f64, theirs: f64) -> bool {
+        match self.metric.as_str() {
+            "accuracy" | "roc_auc" => ours < theirs - self.within,
+            "nlpd" | "log_loss" => ours > theirs + self.within,
+            _ => ours > theirs * (1.0 + self.within),
+        }
+    }
+
     /// The query for one version's metric.
     pub(in crate::sql) fn query(&self, model: &str) -> Result<Sql> {
         let call = [

@@ -3,14 +3,15 @@
 mod compose;
 mod grammar;
 mod kind;
+mod mistakes;
 mod standard;
 
-pub(super) use compose::{select_from, table_factor};
+pub(super) use compose::{as_statement, select_from, table_factor};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 pub(super) use kind::{Gate, IfExists, Kind};
 
-use crate::Result;
-use crate::sql::syntax::is_word;
+use crate::sql::syntax::{is_word, syntax};
+use crate::{ErrorKind, Result};
 
 /// One parsed statement.
 #[derive(Clone, Debug)]
@@ -31,10 +32,21 @@ impl Statement {
             }
             _ => "SELECT".to_string(),
         };
-        let has_object = ["CREATE", "DROP", "PROMOTE", "ROLLBACK", "PRUNE", "SHOW"].contains(&verb.as_str());
-        let object =
-            ["MODEL", "MODELS", "VIEW", "TABLE", "SCHEMA"].into_iter().find(starts).filter(|_| has_object);
+        let has_object =
+            ["ALTER", "CREATE", "DROP", "PROMOTE", "ROLLBACK", "PRUNE", "SHOW"].contains(&verb.as_str());
+        let object = ["MODEL", "MODELS", "VIEW", "TABLE", "SCHEMA", "INDEX"]
+            .into_iter()
+            .find(starts)
+            .filter(|_| has_object);
         let command = object.map_or(verb.clone(), |object| format!("{verb} {object}"));
-        Ok(Self { line, command, kind: grammar::parse(tokens)? })
+        if let Some(advice) = mistakes::of_bigquery(&tokens) {
+            return Err(syntax(advice));
+        }
+        let remedy = mistakes::remedy(&tokens);
+        let kind = grammar::parse(tokens).map_err(|error| match remedy {
+            Some(remedy) if error.kind() == ErrorKind::Syntax => syntax(format!("{error}; {remedy}")),
+            _ => error,
+        })?;
+        Ok(Self { line, command, kind })
     }
 }

@@ -2,16 +2,16 @@
 
 use datafusion::sql::parser::CopyToSource;
 use datafusion::sql::sqlparser::ast;
-use datafusion::sql::sqlparser::tokenizer::TokenWithSpan;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::Kind;
 use super::compose::{as_statement, parse_sql, select_all, select_from, table_factor, text, unplaced, word};
 use crate::files::Output;
-use crate::sql::syntax::{Sql, is_query};
+use crate::sql::syntax::{Sql, is_query, is_word};
 use crate::{Error, Result};
 
 pub(super) fn other(tokens: Vec<TokenWithSpan>) -> Result<Kind> {
-    match parse_sql(tokens)? {
+    match parse_sql(with_quoted_columns(tokens))? {
         Sql::CopyTo(copy) => {
             let query = match copy.source {
                 CopyToSource::Query(query) => query,
@@ -70,4 +70,26 @@ pub(super) fn other(tokens: Vec<TokenWithSpan>) -> Result<Kind> {
         Sql::Explain(explain) if !is_query(&explain.statement) => Err(Error::input("EXPLAIN takes a query")),
         sql => Ok(Kind::Other(sql)),
     }
+}
+
+/// In `CREATE TABLE`, the parser takes a column named `index` or `key` for one of MySQL's indexes.
+fn with_quoted_columns(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    let head = tokens.iter().take_while(|token| token.token != Token::LParen).count();
+    let has = |word: &str| tokens[..head].iter().any(|token| is_word(&token.token, word));
+    if !is_word(&tokens[0].token, "CREATE") || !has("TABLE") || has("AS") {
+        return tokens;
+    }
+    let (mut depth, mut starts_column) = (0, false);
+    for TokenWithSpan { token, .. } in &mut tokens[head..] {
+        let keyword = ["index", "key", "fulltext", "spatial"].into_iter().find(|word| is_word(token, word));
+        if let Some(name) = keyword.filter(|_| starts_column) {
+            *token = Token::make_word(name, Some('"'));
+        }
+        depth += i32::from(*token == Token::LParen) - i32::from(*token == Token::RParen);
+        starts_column = depth == 1 && matches!(token, Token::LParen | Token::Comma);
+        if depth == 0 {
+            break;
+        }
+    }
+    tokens
 }

@@ -30,12 +30,7 @@ impl Place {
         let slopes = gradient.iter().map(|slope| -slope / rows).collect();
         let at = Penalised::new(stage, rows, &logs, answer.cost()?, slopes);
         let (cost, steepest) = (at.cost, at.steepest());
-        Some(Self {
-            logs,
-            cost,
-            steepest,
-            shape: Quadratic::new(at.slopes, &answer.information, 1.0 / rows, at.curvature),
-        })
+        Some(Self { logs, cost, steepest, shape: at.shape(&answer.information, rows) })
     }
 }
 

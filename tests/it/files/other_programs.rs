@@ -148,7 +148,10 @@ fn a_delta_table_is_read_by_its_log_and_dead_files_never_are() {
     let cluster = Cluster::with_environment(1, store.env_of("executor-0"));
     home.environment = store.env();
     for name in files_below(&home.path("lake")) {
-        store.put(&format!("lake/{name}"), std::fs::read(home.path("lake").join(&name)).unwrap());
+        let file = home.path("lake").join(&name);
+        store.put(&format!("lake/{name}"), std::fs::read(&file).unwrap());
+        // As in a copy of the table, the files' times are not those in its log.
+        std::fs::File::open(file).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
     }
     for table in ["lake/sales".into(), store.url("lake/sales/")] {
         let query =

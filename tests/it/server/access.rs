@@ -82,3 +82,42 @@ fn a_read_only_server_predicts_but_changes_nothing() {
     assert_eq!(server.psql("SELECT count(predicted_y) FROM scored"), "200");
     assert!(!home.path("copy.csv").exists());
 }
+
+#[test]
+fn some_files_can_be_read_but_not_written() {
+    let (home, elsewhere) = (with_model(), Workspace::new());
+    elsewhere.write("t.csv", "n\n7\n");
+    home.write("data/raw/t.csv", "n\n8\n");
+    std::fs::rename(home.path("init.sql"), home.path("init.txt")).unwrap();
+    symlink("init.txt", home.path("alias.csv")).unwrap();
+    std::fs::create_dir(home.path("hive")).unwrap();
+    symlink("../data/raw", home.path("hive/n=1")).unwrap();
+    let shut = elsewhere.path("").display().to_string();
+    let flags = format!("--init init.txt --allow-read {shut} --allow-read data/raw --allow absent");
+    let server = Server::start(&home, &flags);
+
+    assert_eq!(server.psql(&format!("FROM '{shut}t.csv' UNION FROM 'data/raw' ORDER BY n")), "7\n8");
+    for path in [&format!("{shut}t.csv"), "data/raw/new.csv", "data/", "init.txt", "alias.csv"] {
+        server.refuses("dgp", &format!("COPY (SELECT 1) TO '{path}' STORED AS CSV"), "42501");
+    }
+    server.refuses(
+        "dgp",
+        "COPY (SELECT 1 AS n, 2 AS m) TO 'hive/' STORED AS CSV PARTITIONED BY (n)",
+        "42501",
+    );
+    server.refuses("dgp", "CREATE MODEL 'data/raw/m' OPTIONS (target = 'y') AS FROM sales", "42501");
+    assert_eq!(server.psql("COPY (SELECT 1) TO 'data/new.csv'"), "COPY 1");
+    assert!(server.process.log().contains("absent does not exist"));
+}
+
+#[test]
+fn an_init_script_elsewhere_stays_out_of_reach() {
+    let (home, elsewhere) = (Workspace::new(), Workspace::new());
+    elsewhere.write("init.sql", "SELECT 1");
+    let script = elsewhere.path("init.sql").display().to_string();
+    Server::start(&home, &format!("--init {script}")).refuses(
+        "dgp",
+        &format!("FROM read_csv('{script}')"),
+        "42501",
+    );
+}

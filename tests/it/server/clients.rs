@@ -51,6 +51,20 @@ fn pandas_and_sqlalchemy_find_read_and_upload_tables() {
 }
 
 #[test]
+fn other_drivers_connect_and_their_parameters_get_types() {
+    Server::start(&with_model(), "--init init.sql").passes("drivers.py");
+}
+
+#[test]
+fn rows_are_copied_to_and_from_a_client() {
+    let home = with_model();
+    let server = Server::start(&home, "--init init.sql");
+    server.passes("copying.py");
+    assert_eq!(server.psql("\\copy (SELECT * FROM scored) TO 'mine.csv' CSV HEADER"), "COPY 200");
+    assert_eq!(server.psql("SELECT count(*) FROM (FROM 'mine.csv' INTERSECT FROM 'expected.csv')"), "200");
+}
+
+#[test]
 fn clients_do_not_disturb_each_other() {
     Server::start(&with_model(), "--init init.sql").passes("crowd.py");
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod clients;
+mod kept;
 mod login;
 
 use std::process::{Command, Output};

@@ -31,7 +31,13 @@ pub struct Blend {
     pub landmarks: Nearest,
     /// See [`fade`].
     pub fade_power: i32,
+    /// How many latent functions follow the first. Each has a term for its mean.
+    #[serde(default)]
+    pub further: usize,
 }
+
+/// How many terms the first latent function has.
+const TERMS: usize = 5;
 
 /// The `count` points nearest to a query. The first `whole` count in full, and the others ever less.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,6 +68,7 @@ impl Blend {
         rows: Nearest { count: 24, whole: 16 },
         landmarks: Nearest { count: 16, whole: 12 },
         fade_power: 32,
+        further: 0,
     };
 
     /// One expert's terms, row by row. An expert in several `parts` divides its weight among them.
@@ -72,21 +79,32 @@ impl Blend {
         weights: &[f64],
         parts: usize,
     ) -> Vec<f64> {
-        self.terms_with(theta, rows, rows, weights, parts)
+        self.terms_with(theta, (rows, &[]), rows, weights, parts)
     }
 
-    /// The same weights and means, with the variances and the local scales of `spreads`.
+    /// The same weights and means, with the variances and the local scales of `spreads`. Any `further` means are
+    /// given row by row, and are otherwise the prior's.
     pub fn terms_with(
         &self,
         theta: &Hyperparameters,
-        rows: &[Prediction],
+        (rows, further): (&[Prediction], &[f64]),
         spreads: &[Prediction],
         weights: &[f64],
         parts: usize,
     ) -> Vec<f64> {
-        let terms =
-            |((row, spread), weight): (_, &f64)| self.row_terms(theta, row, spread, weight / parts as f64);
-        rows.iter().zip(spreads).zip(weights).flat_map(terms).collect()
+        let mut terms = Vec::with_capacity(rows.len() * (TERMS + self.further));
+        for (at, ((row, spread), weight)) in rows.iter().zip(spreads).zip(weights).enumerate() {
+            let own = self.row_terms(theta, row, spread, weight / parts as f64);
+            let mean = |function: usize| further.get(at * self.further + function).copied().unwrap_or(0.0);
+            terms.extend(own);
+            terms.extend((0..self.further).map(|function| own[0] * mean(function) / theta.signal_std()));
+        }
+        terms
+    }
+
+    /// The means of the further latent functions, from one row's sums.
+    pub fn further_means(signal_std: f64, totals: &[f64]) -> Vec<f64> {
+        totals.iter().skip(TERMS).map(|total| signal_std * total / totals[0]).collect()
     }
 
     fn row_terms(
@@ -95,7 +113,7 @@ impl Blend {
         expert: &Prediction,
         spread: &Prediction,
         weight: f64,
-    ) -> [f64; 5] {
+    ) -> [f64; TERMS] {
         let ((mean, unexplained), noise) = (expert.in_prior_units(theta), theta.noise_variance());
         let variance =
             ((expert.variance + noise) / (theta.signal_variance() + noise)).max(self.least_variance);

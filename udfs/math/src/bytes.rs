@@ -16,7 +16,7 @@ pub(crate) fn extend_with_singles(out: &mut Vec<u8>, values: impl Iterator<Item 
     out.extend(values.flat_map(|value| (value as f32).to_le_bytes()));
 }
 
-pub(crate) fn extend_with_count(out: &mut Vec<u8>, count: usize) {
+pub fn extend_with_count(out: &mut Vec<u8>, count: usize) {
     out.extend((count as u64).to_le_bytes());
 }
 
@@ -25,26 +25,26 @@ pub(crate) fn extend_with_integers(out: &mut Vec<u8>, values: &[i64]) {
 }
 
 /// Reads a value that may come from a user, so every length is checked before it is trusted.
-pub(crate) struct Reader<'a> {
+pub struct Reader<'a> {
     rest: &'a [u8],
     expected: &'static str,
 }
 
 impl<'a> Reader<'a> {
-    pub(crate) fn new(bytes: &'a [u8], tag: &[u8; 4], expected: &'static str) -> Result<Self, Error> {
+    pub fn new(bytes: &'a [u8], tag: &[u8; 4], expected: &'static str) -> Result<Self, Error> {
         let mut reader = Self { rest: bytes, expected };
         if reader.take(4, 1)? == tag { Ok(reader) } else { Err(reader.malformed()) }
     }
 
-    pub(crate) fn malformed(&self) -> Error {
+    pub fn malformed(&self) -> Error {
         Error::invalid(format!("expected {}", self.expected))
     }
 
-    pub(crate) fn rest(&self) -> &'a [u8] {
+    pub fn rest(&self) -> &'a [u8] {
         self.rest
     }
 
-    pub(crate) fn take(&mut self, count: usize, width: usize) -> Result<&'a [u8], Error> {
+    pub fn take(&mut self, count: usize, width: usize) -> Result<&'a [u8], Error> {
         let (head, rest) = count
             .checked_mul(width)
             .and_then(|length| self.rest.split_at_checked(length))
@@ -54,12 +54,12 @@ impl<'a> Reader<'a> {
     }
 
     /// Counts fit 32 bits, so that the product of two cannot overflow.
-    pub(crate) fn count(&mut self) -> Result<usize, Error> {
+    pub fn count(&mut self) -> Result<usize, Error> {
         let count = u64::from_le_bytes(self.take(1, 8)?.as_chunks::<8>().0[0]);
         u32::try_from(count).map(|count| count as usize).map_err(|_| self.malformed())
     }
 
-    pub(crate) fn floats(&mut self, count: usize) -> Result<Vec<f64>, Error> {
+    pub fn floats(&mut self, count: usize) -> Result<Vec<f64>, Error> {
         Ok(floats(self.take(count, 8)?).collect())
     }
 

@@ -66,6 +66,8 @@ pub(crate) struct Factor {
     pub(crate) log_determinant: f64,
     /// What was added to the diagonal: the noise variance, and any jitter.
     pub(crate) nugget: f64,
+    /// The same for each row, if the rows have noise of their own.
+    pub(crate) nuggets: Vec<f64>,
     /// α = K⁻¹y, once inverted.
     pub(crate) alpha: Buffer,
     /// The diagonal of K⁻¹, once inverted.
@@ -108,6 +110,11 @@ impl Factor {
         let lower = self.lower.take::<S>(panels * stride);
         let mut slopes = slopes.map(|buffer| buffer.take::<S>(panels * stride));
         let diagonal = theta.signal_variance() + nugget;
+        let jitter = nugget - theta.noise_variance();
+        self.nuggets.clear();
+        self.nuggets.extend(expert.noise.iter().map(|noise| noise.variance(theta.noise_variance()) + jitter));
+        let of_row = |row: usize| self.nuggets.get(row).map_or(diagonal, |own| theta.signal_variance() + own);
+        let floor = 1e-13 * if self.nuggets.is_empty() { diagonal } else { theta.signal_variance() };
         self.whitened.clear();
         self.whitened.extend(expert.y());
         self.whitened.resize(panels * width, 0.0);
@@ -129,9 +136,9 @@ impl Factor {
                 let panel = &mut done[j * stride..];
                 if j >= start {
                     for c in 0..width {
-                        lanes_mut(&mut panel[j * width + c..])[c] = diagonal;
+                        lanes_mut(&mut panel[j * width + c..])[c] = of_row(j * width + c);
                     }
-                    factor_diagonal(simd, panel, j, 1e-13 * diagonal)?;
+                    factor_diagonal(simd, panel, j, floor)?;
                     whiten_panel(simd, panel, j, &mut self.whitened);
                 }
                 in_threes!(start.max(j + 1)..end, |first, M| {
@@ -140,14 +147,17 @@ impl Factor {
             }
         }
         // Over the diagonal's own root each reciprocal is from 1 to 10⁷, so a panel's product is in range.
-        let (rows, root, mut shrinkage) = (expert.rows(), diagonal.sqrt(), 0.0);
+        let (rows, mut shrinkage) = (expert.rows(), 0.0);
         for p in 0..panels {
             let tile = &lanes(&lower[p * stride + p * width..])[..width * width];
-            shrinkage += libm::log(
-                tile.iter().step_by(width + 1).take(rows - p * width).map(|entry| entry * root).product(),
-            );
+            let reciprocals = tile.iter().step_by(width + 1).zip(p * width..rows);
+            shrinkage += libm::log(reciprocals.map(|(entry, row)| entry * of_row(row).sqrt()).product());
         }
-        self.log_determinant = rows as f64 * libm::log(diagonal) - 2.0 * shrinkage;
+        let of_diagonal = match self.nuggets.len() {
+            0 => rows as f64 * libm::log(diagonal),
+            _ => (0..rows).map(|row| libm::log(of_row(row))).sum(),
+        };
+        self.log_determinant = of_diagonal - 2.0 * shrinkage;
         Some(())
     }
 
@@ -157,6 +167,28 @@ impl Factor {
         for p in 0..self.points.panels {
             whiten_panel(simd, &self.lower.vectors::<S>()[p * self.stride..], p, z);
         }
+    }
+
+    /// α = L⁻ᵀz, for a small part of the cost of inverting.
+    #[inline(always)]
+    pub(crate) fn back_substitute<S: Simd>(&self, simd: S) -> Vec<f64> {
+        let (width, lower, mut alpha) = (S::F64_LANES, self.lower.vectors::<S>(), self.whitened.clone());
+        for p in (0..self.points.panels).rev() {
+            let (panel, (earlier, own)) = (&lower[p * self.stride..], alpha.split_at_mut(p * width));
+            let diagonal = &lanes(&panel[p * width..])[..width * width];
+            for c in (0..width).rev() {
+                for later in c + 1..width {
+                    own[c] -= own[later] * diagonal[c * width + later];
+                }
+                own[c] *= diagonal[c * width + c];
+            }
+            let mut solved = [simd.splat_f64s(0.0)];
+            lanes_mut(&mut solved).copy_from_slice(&own[..width]);
+            for (entry, &column) in earlier.iter_mut().zip(panel) {
+                *entry -= simd.reduce_sum_f64s(simd.mul_f64s(column, solved[0]));
+            }
+        }
+        alpha
     }
 
     /// Computes U, α and the diagonal of K⁻¹.

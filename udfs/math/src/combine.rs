@@ -93,7 +93,7 @@ impl Rule {
     #[doc(hidden)]
     pub fn root(self, theta: &Hyperparameters, totals: &[f64]) -> Result<Combined, Error> {
         let (mean, latent, noise, unexplained) = match (self, totals) {
-            (Self::Local, &[weight, mean, unexplained, scale, latent]) => {
+            (Self::Local, &[weight, mean, unexplained, scale, latent, ..]) => {
                 (mean / weight, latent / weight, scale / weight, unexplained / weight)
             }
             (Self::Poe, &[_, p, q]) => (q / p, 1.0 / p, 1.0, 1.0 / p),

@@ -9,17 +9,19 @@
 
 use pulp::Simd;
 
-use crate::Hyperparameters;
 use crate::cholesky::Factor;
+use crate::expert::RowNoise;
 use crate::simd::{Buffer, MOST_LANES, lanes, lanes_mut};
+use crate::{Expert, Hyperparameters};
 
-/// The lower triangle of I, row by row. `factor` is inverted, and `slopes` are those of its tiles.
+/// The lower triangle of I, row by row. `factor` is inverted, and `slopes` are those of its tiles. `scratch` is left
+/// with each L⁻¹Kⱼα.
 #[inline(always)]
 pub(crate) fn average_information<S: Simd>(
     simd: S,
     factor: &Factor,
     slopes: &[S::f64s],
-    theta: &Hyperparameters,
+    (expert, theta): (&Expert, &Hyperparameters),
     scratch: &mut Buffer,
 ) -> Vec<f64> {
     let (width, panels, dims) = (S::F64_LANES, factor.points.panels, theta.length_scales().len());
@@ -28,17 +30,19 @@ pub(crate) fn average_information<S: Simd>(
     for dim in 0..dims {
         scale_product(simd, factor, slopes, dim, &mut products[dim * panels..][..panels]);
     }
-    // The noise's product is 2σₙ²α, and the signal's is 2y less that.
-    let (signal, noise) = (dims * panels, (dims + 1) * panels);
-    for (out, &alpha) in products[noise..].iter_mut().zip(factor.alpha.vectors::<S>()) {
-        *out = simd.mul_f64s(alpha, simd.splat_f64s(2.0 * theta.noise_variance()));
+    // The noise's product is 2σₙ²α over the row's weight, and the signal's is 2y less 2α times all the row's noise.
+    let (signal, noise, flat) = (dims * panels * width, (dims + 1) * panels * width, lanes_mut(products));
+    for (row, alpha) in lanes(factor.alpha.vectors::<S>()).iter().enumerate().take(panels * width) {
+        let own = expert.noise.get(row).copied().unwrap_or(RowNoise::USUAL);
+        flat[signal + row] = alpha * (2.0 * own.variance(theta.noise_variance()));
+        flat[noise + row] = alpha * (2.0 * theta.noise_variance() / own.weight);
     }
     for product in products.chunks_exact_mut(panels) {
         factor.whiten(simd, lanes_mut(product));
     }
     let flat = lanes_mut(products);
     for (row, whitened) in factor.whitened.iter().enumerate() {
-        flat[signal * width + row] = 2.0 * whitened - flat[noise * width + row];
+        flat[signal + row] = 2.0 * whitened - flat[signal + row];
     }
 
     let mut triangle = Vec::with_capacity((dims + 2) * (dims + 3) / 2);

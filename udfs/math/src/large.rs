@@ -220,7 +220,6 @@ pub(crate) fn likelihood_terms(
     }
     let points = expert.into();
     Ok(Terms {
-        information: Vec::new(),
         fit: factor.whitened.squared_norm_l2(),
         log_determinant: log_determinant(factor.lower.as_ref()),
         trace: weights.diagonal().column_vector().sum(),
@@ -232,6 +231,7 @@ pub(crate) fn likelihood_terms(
             weights: &weights,
         }),
         jittered: factor.jittered,
+        ..Terms::default()
     })
 }
 

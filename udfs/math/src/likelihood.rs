@@ -10,6 +10,7 @@ use pulp::{Simd, WithSimd};
 
 use crate::cholesky::Factor;
 use crate::covariance::add_weighted_steps;
+use crate::expert::RowNoise;
 use crate::information::average_information;
 use crate::large::{self, LARGE_ROWS};
 use crate::panels::{BAND, Tiles, in_threes};
@@ -44,34 +45,53 @@ pub fn likelihood_on(
     theta: &Hyperparameters,
     with_information: bool,
 ) -> Result<Likelihood, Error> {
+    likelihood_of_sites(set, expert, theta, with_information, &[])
+}
+
+/// If the rows are the sites of Laplace's method, `skews` has each one's ∂ log W/∂f, and the gradient follows the mode
+/// as it moves. That needs the information.
+pub(crate) fn likelihood_of_sites(
+    set: InstructionSet,
+    expert: &Expert,
+    theta: &Hyperparameters,
+    with_information: bool,
+    skews: &[f64],
+) -> Result<Likelihood, Error> {
     thread_local! {
         static SCRATCH: RefCell<Scratch> = RefCell::default();
     }
     theta.check_dims(expert.dims())?;
-    let terms = if expert.rows() > LARGE_ROWS && !with_information {
+    let terms = if expert.rows() > LARGE_ROWS && !with_information && expert.noise.is_empty() {
         large::likelihood_terms(set, expert, theta)?
     } else if let Some(_lock) = large::lock_if_large(expert.rows(), true)? {
         // So large a scratch is not kept.
-        set.run(TiledTerms { expert, theta, with_information, scratch: &mut Scratch::default() })?
+        set.run(TiledTerms { expert, theta, with_information, skews, scratch: &mut Scratch::default() })?
     } else {
-        SCRATCH.with_borrow_mut(|scratch| set.run(TiledTerms { expert, theta, with_information, scratch }))?
+        SCRATCH.with_borrow_mut(|scratch| {
+            set.run(TiledTerms { expert, theta, with_information, skews, scratch })
+        })?
     };
     let rows = expert.rows() as f64;
     let noise = theta.noise_variance() * terms.trace;
     let mut gradient = terms.length_scales;
     // tr((ααᵀ − K⁻¹) K) = yᵀα − n, so the signal's derivative needs no pass of its own.
-    gradient.extend([terms.fit - rows - noise, noise]);
+    gradient.extend([terms.fit - rows - noise - terms.known_trace, noise]);
+    gradient.iter_mut().zip(terms.implicit).for_each(|(slope, implicit)| *slope += implicit);
     let value = -0.5 * (terms.fit + terms.log_determinant + rows * libm::log(std::f64::consts::TAU));
     Ok(Likelihood { value, gradient, jittered: terms.jittered, information: terms.information })
 }
 
 /// The parts of the likelihood that need the matrix.
+#[derive(Default)]
 pub(crate) struct Terms {
     /// yᵀα.
     pub(crate) fit: f64,
     pub(crate) log_determinant: f64,
-    /// tr(ααᵀ − K⁻¹).
+    /// tr(ααᵀ − K⁻¹), with each row's entry over its weight, and then times its known variance.
     pub(crate) trace: f64,
+    pub(crate) known_trace: f64,
+    /// What the move of a mode adds to each derivative.
+    pub(crate) implicit: Vec<f64>,
     pub(crate) length_scales: Vec<f64>,
     pub(crate) jittered: bool,
     pub(crate) information: Vec<f64>,
@@ -126,6 +146,7 @@ struct TiledTerms<'a> {
     expert: &'a Expert,
     theta: &'a Hyperparameters,
     with_information: bool,
+    skews: &'a [f64],
     scratch: &'a mut Scratch,
 }
 
@@ -155,14 +176,36 @@ impl WithSimd for TiledTerms<'_> {
         let diagonal =
             lanes(alpha).iter().zip(lanes(factor.precision.vectors::<S>())).take(self.expert.rows());
         let information = match self.with_information {
-            true => average_information(simd, factor, slopes, self.theta, products),
+            true => average_information(simd, factor, slopes, (self.expert, self.theta), products),
             false => Vec::new(),
         };
+        let (mut trace, mut known_trace) = (0.0, 0.0);
+        for (row, (alpha, precision)) in diagonal.enumerate() {
+            let (entry, noise) =
+                (alpha * alpha - precision, self.expert.noise.get(row).unwrap_or(&RowNoise::USUAL));
+            (trace, known_trace) = (trace + entry / noise.weight, known_trace + entry * noise.known);
+        }
+        let mut implicit = Vec::new();
+        if !self.skews.is_empty() {
+            // With Σᵢᵢ the posterior variance at a site, it is tᵀK⁻¹Kⱼα, where tᵢ = −½ Σᵢᵢ ∂ log Wᵢ/∂f.
+            let (mut tilts, precisions) = (vec![0.0; panels * width], lanes(factor.precision.vectors::<S>()));
+            for (row, (skew, RowNoise { known, .. })) in self.skews.iter().zip(&self.expert.noise).enumerate()
+            {
+                tilts[row] = -0.5 * skew * known * (1.0 - known * precisions[row]);
+            }
+            factor.whiten(simd, &mut tilts);
+            let products =
+                lanes(products.vectors::<S>()).chunks_exact(tilts.len()).take(self.expert.dims() + 2);
+            implicit
+                .extend(products.map(|product| product.iter().zip(&tilts).map(|(a, b)| a * b).sum::<f64>()));
+        }
         Ok(Terms {
             information,
+            implicit,
+            known_trace,
             fit: factor.whitened.iter().map(|z| z * z).sum(),
             log_determinant: factor.log_determinant,
-            trace: diagonal.map(|(alpha, precision)| alpha * alpha - precision).sum(),
+            trace,
             length_scales,
             jittered,
         })
@@ -189,8 +232,20 @@ impl LikelihoodTotals {
         theta: &Hyperparameters,
         with_information: bool,
     ) -> Result<(), Error> {
-        let (rows, count) = (expert.rows() as f64, expert.dims() + 2);
-        let mut terms = match likelihood_on(InstructionSet::best(), expert, theta, with_information) {
+        let found = likelihood_on(InstructionSet::best(), expert, theta, with_information);
+        Self::add(sums, found, expert.rows(), expert.dims() + 2, with_information)
+    }
+
+    /// Adds what was `found` for `rows` rows and `count` hyperparameters.
+    pub(crate) fn add(
+        sums: &mut Sums,
+        found: Result<Likelihood, Error>,
+        rows: usize,
+        count: usize,
+        with_information: bool,
+    ) -> Result<(), Error> {
+        let rows = rows as f64;
+        let mut terms = match found {
             Ok(Likelihood { value, gradient, jittered, information }) => {
                 [vec![rows, 0.0, f64::from(jittered), value], gradient, information].concat()
             }

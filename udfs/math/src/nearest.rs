@@ -43,7 +43,7 @@ pub(crate) fn predict(
     blend: &Blend,
     x: &[f64],
     rows: usize,
-) -> Result<Vec<Prediction>, Error> {
+) -> Result<(Vec<Prediction>, Vec<f64>), Error> {
     thread_local! {
         static SCRATCH: RefCell<Scratch> = RefCell::default();
     }
@@ -69,18 +69,21 @@ struct Predict<'a> {
 }
 
 impl WithSimd for Predict<'_> {
-    type Output = Vec<Prediction>;
+    type Output = (Vec<Prediction>, Vec<f64>);
 
     #[inline(always)]
-    fn with_simd<S: Simd>(self, simd: S) -> Vec<Prediction> {
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         let Self { expert, theta, blend, x, rows, scratch } = self;
         let Scratch { points, queries, ranked, .. } = scratch;
         let (width, length) = (S::F64_LANES, expert.rows().next_multiple_of(GROUPS) / S::F64_LANES);
         points.fill(simd, &expert.x, expert.rows(), theta);
         queries.fill(simd, x, rows, theta);
-        let alpha = scratch.alpha.take::<S>(length);
-        alpha.fill(simd.splat_f64s(0.0));
-        lanes_mut(alpha)[..expert.rows()].copy_from_slice(&expert.alpha);
+        let alphas = scratch.alpha.take::<S>(length * (1 + expert.further.len()));
+        alphas.fill(simd.splat_f64s(0.0));
+        for (at, alpha) in [&expert.alpha].into_iter().chain(&expert.further).enumerate() {
+            lanes_mut(&mut alphas[at * length..])[..expert.rows()].copy_from_slice(alpha);
+        }
+        let ((alpha, further), mut further_means) = (alphas.split_at(length), Vec::new());
         // An odd stride keeps the queries' rows in different cache sets.
         let stride = length | 1;
         let all = scratch.correlations.take::<S>(width * stride);
@@ -99,6 +102,9 @@ impl WithSimd for Predict<'_> {
             for c in 0..count {
                 let own = &mut all[c * stride..][..length];
                 lanes_mut(own)[expert.rows()..].fill(0.0);
+                for alpha in further.chunks_exact(length.max(1)) {
+                    further_means.push(theta.signal_variance() * sum_and_maxima(simd, own, alpha).0);
+                }
                 let (k, mut mean) = (lanes_mut(own), 0.0);
                 if blend.landmarks.count > 0 {
                     ranked.clear();
@@ -125,7 +131,7 @@ impl WithSimd for Predict<'_> {
                 *prediction = Prediction::new(theta, prediction.mean, explained, lanes(&[scales])[c]);
             }
         }
-        predictions
+        (predictions, further_means)
     }
 }
 

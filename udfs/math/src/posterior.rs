@@ -110,7 +110,7 @@ impl Posterior {
         if expert.rows() > 0 {
             theta.check_dims(expert.dims())?;
         }
-        let (form, jittered) = if expert.rows() > LARGE_ROWS && !local {
+        let (form, jittered) = if expert.rows() > LARGE_ROWS && !local && expert.noise.is_empty() {
             let _lock = lock_large();
             let factor = LargeFactor::new(set, expert, theta)?;
             let jittered = factor.jittered;

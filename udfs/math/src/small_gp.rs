@@ -41,7 +41,6 @@ pub(crate) struct SmallGps<'a, S: Simd> {
     theta: &'a Hyperparameters,
     blend: &'a Blend,
     rows: usize,
-    nugget: f64,
     /// The local scale where no row is near.
     mean_surprise: f64,
     /// For each input, that of each row.
@@ -50,6 +49,7 @@ pub(crate) struct SmallGps<'a, S: Simd> {
     matrix: &'a mut [S::f64s],
     correlations: [S::f64s; MOST_ROWS],
     surprises: [S::f64s; MOST_ROWS],
+    nuggets: [S::f64s; MOST_ROWS],
     tiers: [Places<S::f64s>; 2],
 }
 
@@ -77,13 +77,14 @@ impl<'a, S: Simd> SmallGps<'a, S> {
         let (x, matrix) = memory.take::<S>((dims + STRIDE) * STRIDE).split_at_mut(dims * STRIDE);
         x.fill(zero);
         let surprise = expert.surprises.iter().sum::<f64>() + blend.prior_rows;
+        let nugget = (expert.nugget / theta.signal_variance()).max(LEAST_NUGGET);
         Self {
             simd,
             expert,
             theta,
             blend,
             rows,
-            nugget: (expert.nugget / theta.signal_variance()).max(LEAST_NUGGET),
+            nuggets: [simd.splat_f64s(nugget); MOST_ROWS],
             mean_surprise: surprise / (expert.rows() as f64 + blend.prior_rows),
             x,
             matrix,
@@ -101,6 +102,9 @@ impl<'a, S: Simd> SmallGps<'a, S> {
             let row = row as usize;
             *at(&mut self.correlations[place], lane) = correlations[row];
             *at(&mut self.surprises[place], lane) = self.expert.surprises[row];
+            if let Some(own) = self.expert.nuggets.get(row).filter(|_| !self.expert.by_distance) {
+                *at(&mut self.nuggets[place], lane) = (own / self.theta.signal_variance()).max(LEAST_NUGGET);
+            }
             let point = &self.expert.x[row * self.expert.dims..][..self.expert.dims];
             for (inputs, x) in self.x.as_chunks_mut::<STRIDE>().0.iter_mut().zip(point) {
                 *at(&mut inputs[place], lane) = *x;
@@ -152,7 +156,9 @@ impl<'a, S: Simd> SmallGps<'a, S> {
         for Places { range, edges: [none, whole], .. } in &self.tiers {
             // About what the other points leave unknown of the farthest. Far more or less would make the taper a step.
             let gap = simd.sub_f64s(one, *none);
-            blurs[range.clone()].fill(simd.mul_add_e_f64s(gap, gap, simd.splat_f64s(self.nugget)));
+            for place in range.clone() {
+                blurs[place] = simd.mul_add_e_f64s(gap, gap, self.nuggets[place]);
+            }
             let none = simd.mul_add_e_f64s(*none, simd.splat_f64s(1.0 - TIED), simd.splat_f64s(-1e-100));
             let slope = simd.div_f64s(one, simd.sub_f64s(*whole, none));
             for taper in &mut tapers[range.clone()] {
@@ -167,7 +173,7 @@ impl<'a, S: Simd> SmallGps<'a, S> {
     #[inline(always)]
     fn fill_matrix(&mut self, tapers: &[S::f64s; MOST_ROWS], blurs: &[S::f64s; MOST_ROWS]) {
         let (simd, width, n) = (self.simd, S::F64_LANES, self.rows);
-        let (one, nugget) = (simd.splat_f64s(1.0), simd.splat_f64s(self.nugget));
+        let one = simd.splat_f64s(1.0);
         let inputs = self.x.as_chunks_mut::<STRIDE>().0;
         for (values, scale) in inputs.iter_mut().zip(self.theta.length_scales()) {
             for value in &mut values[..n] {
@@ -193,7 +199,8 @@ impl<'a, S: Simd> SmallGps<'a, S> {
             }
             let kept = simd.mul_f64s(tapers[i], tapers[i]);
             let lost = simd.mul_f64s(simd.sub_f64s(one, kept), blurs[i]);
-            self.matrix[i * STRIDE + i] = simd.mul_add_e_f64s(kept, simd.add_f64s(one, nugget), lost);
+            self.matrix[i * STRIDE + i] =
+                simd.mul_add_e_f64s(kept, simd.add_f64s(one, self.nuggets[i]), lost);
             self.matrix[n * STRIDE + i] = simd.mul_f64s(tapers[i], self.correlations[i]);
         }
         self.matrix[n * STRIDE + n] = one;
@@ -213,7 +220,8 @@ impl<'a, S: Simd> SmallGps<'a, S> {
                 pivot = simd.negate_mul_add_e_f64s(scaled[k], rows[j][k], pivot);
             }
             rows[j][j] = pivot;
-            pivots[j] = simd.max_f64s(pivot, simd.splat_f64s(0.5 * self.nugget));
+            pivots[j] =
+                simd.max_f64s(pivot, simd.mul_f64s(self.nuggets[j.min(MOST_ROWS - 1)], simd.splat_f64s(0.5)));
             let inverse = simd.div_f64s(simd.splat_f64s(1.0), pivots[j]);
             let (fours, rest) = rows[j + 1..n + 1].as_chunks_mut::<4>();
             for four in fours {

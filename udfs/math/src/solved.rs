@@ -6,11 +6,14 @@
 
 use crate::blend::{Blend, Nearest};
 use crate::bytes::{Reader, extend_with_count, extend_with_floats, extend_with_singles};
+use crate::expert::RowNoise;
 use crate::large::LARGE_ROWS;
 use crate::simd::InstructionSet;
 use crate::{Error, Expert, Hyperparameters, Posterior, Prediction};
 
 const TAG: &[u8; 4] = b"GPA1";
+/// With noise for each row, or several latent functions.
+const WIDER_TAG: &[u8; 4] = b"GPA2";
 /// In length scales, rounding may move a point by this much of the noise's ratio to the signal, or by the next.
 const ROUNDING_OF_NOISE: f64 = 1e-3;
 const LEAST_ROUNDING: f64 = 1e-6;
@@ -28,6 +31,12 @@ pub struct SolvedExpert {
     pub(crate) landmarks: Vec<usize>,
     /// The noise variance, with any jitter.
     pub(crate) nugget: f64,
+    /// The same for each row, if the rows have noise of their own.
+    pub(crate) nuggets: Vec<f64>,
+    /// Whether the nearest rows have `nugget` all the same, so that their variance tells only how near they are.
+    pub(crate) by_distance: bool,
+    /// The α of each latent function after the first.
+    pub(crate) further: Vec<Vec<f64>>,
 }
 
 /// An expert while it is factorised.
@@ -100,7 +109,7 @@ impl Solver {
         let (centre, x) = rounded(expert, theta).unzip();
         let mut own =
             Expert::new(expert.dims(), x.unwrap_or_else(|| expert.x().to_vec()), expert.y().to_vec())?;
-        own.held = expert.held;
+        (own.held, own.noise) = (expert.held, expert.noise.clone());
         Ok(Self {
             posterior: Posterior::on(set, &own, theta, true)?,
             rows: own.rows(),
@@ -134,11 +143,37 @@ impl Solver {
                 .map(|&value| (value as f32).min(f32::MAX).into())
                 .collect(),
             nugget: tiled.factor.nugget,
+            nuggets: tiled.factor.nuggets.iter().take(self.rows).copied().collect(),
+            by_distance: false,
+            further: Vec::new(),
         }
     }
 }
 
 impl SolvedExpert {
+    /// From the α of each latent function at the `sites` of the first. Any `nugget` is that of the nearest rows.
+    pub(crate) fn of_modes(
+        sites: &Expert,
+        theta: &Hyperparameters,
+        mut alphas: Vec<Vec<f64>>,
+        nugget: Option<f64>,
+    ) -> Self {
+        let ((centre, x), further) = (rounded(sites, theta).unzip(), alphas.split_off(1));
+        let x = x.unwrap_or_else(|| sites.x().to_vec());
+        Self {
+            dims: sites.dims(),
+            landmarks: landmarks(&x, theta.length_scales(), sites.rows()),
+            x,
+            centre,
+            alpha: alphas.swap_remove(0),
+            surprises: vec![1.0; sites.rows()],
+            nugget: nugget.unwrap_or(theta.signal_variance()),
+            nuggets: sites.noise.iter().map(|noise| noise.variance(theta.noise_variance())).collect(),
+            by_distance: nugget.is_some(),
+            further,
+        }
+    }
+
     pub fn rows(&self) -> usize {
         self.alpha.len()
     }
@@ -152,6 +187,18 @@ impl SolvedExpert {
         x: &[f64],
         rows: usize,
     ) -> Result<Vec<Prediction>, Error> {
+        Ok(self.predict_all(set, theta, blend, x, rows)?.0)
+    }
+
+    /// The same, and then each point's means of the further latent functions.
+    pub fn predict_all(
+        &self,
+        set: InstructionSet,
+        theta: &Hyperparameters,
+        blend: &Blend,
+        x: &[f64],
+        rows: usize,
+    ) -> Result<(Vec<Prediction>, Vec<f64>), Error> {
         if self.rows() > 0 {
             theta.check_dims(self.dims)?;
         }
@@ -163,13 +210,21 @@ impl SolvedExpert {
     pub fn unsolved(&self, theta: &Hyperparameters) -> Result<Expert, Error> {
         let means_only = Blend { rows: Nearest::NONE, landmarks: Nearest::NONE, ..Blend::PLAIN };
         let fitted = self.predict(InstructionSet::best(), theta, &means_only, &self.x, self.rows())?;
-        let y = fitted.iter().zip(&self.alpha).map(|(fitted, alpha)| fitted.mean + self.nugget * alpha);
-        Expert::new(self.dims, self.x.clone(), y.collect())
+        let nugget = |row: usize| self.nuggets.get(row).copied().unwrap_or(self.nugget);
+        let y = fitted.iter().enumerate().map(|(row, fitted)| fitted.mean + nugget(row) * self.alpha[row]);
+        let of_kernel = theta.noise_variance();
+        let noise = |own: &f64| RowNoise {
+            weight: if *own < of_kernel { of_kernel / own } else { 1.0 },
+            known: (own - of_kernel).max(0.0),
+        };
+        Expert::new(self.dims, self.x.clone(), y.collect())?
+            .with_noise(self.nuggets.iter().map(noise).collect())
     }
 
     /// Appends the packed form. A packed value holds one expert, or the parts of a split one.
     pub fn write(&self, out: &mut Vec<u8>) {
-        out.extend(TAG);
+        let is_wider = !self.nuggets.is_empty() || !self.further.is_empty();
+        out.extend(if is_wider { WIDER_TAG } else { TAG });
         for count in [self.dims, self.rows(), usize::from(self.centre.is_some())] {
             extend_with_count(out, count);
         }
@@ -188,13 +243,27 @@ impl SolvedExpert {
         extend_with_singles(out, self.surprises.iter().copied());
         extend_with_count(out, self.landmarks.len());
         self.landmarks.iter().for_each(|&row| extend_with_count(out, row));
+        if is_wider {
+            [usize::from(self.by_distance), self.further.len()]
+                .into_iter()
+                .for_each(|count| extend_with_count(out, count));
+            [&self.nuggets]
+                .into_iter()
+                .chain(&self.further)
+                .for_each(|values| extend_with_floats(out, values));
+        }
     }
 
     /// The parts, or none if these are not the bytes of a solved expert.
     pub fn read_all(mut bytes: &[u8]) -> Result<Vec<Self>, Error> {
         let mut parts = Vec::new();
-        while bytes.starts_with(TAG) || !(parts.is_empty() || bytes.is_empty()) {
-            let mut reader = Reader::new(bytes, TAG, "an expert made by gp_solve")?;
+        while bytes.starts_with(TAG)
+            || bytes.starts_with(WIDER_TAG)
+            || !(parts.is_empty() || bytes.is_empty())
+        {
+            let is_wider = bytes.starts_with(WIDER_TAG);
+            let mut reader =
+                Reader::new(bytes, if is_wider { WIDER_TAG } else { TAG }, "an expert made by gp_solve")?;
             let (dims, rows, is_centred, nugget) =
                 (reader.count()?, reader.count()?, reader.count()? == 1, reader.floats(1)?[0]);
             let centre = is_centred.then(|| reader.floats(dims)).transpose()?;
@@ -213,7 +282,24 @@ impl SolvedExpert {
             if rows > LARGE_ROWS || !are_rows_once_each(&landmarks, rows) {
                 return Err(reader.malformed());
             }
-            parts.push(Self { dims, x, centre, alpha, surprises, landmarks, nugget });
+            let (mut nuggets, mut by_distance, mut further) = (Vec::new(), false, Vec::new());
+            if is_wider {
+                let count;
+                (by_distance, count, nuggets) = (reader.count()? == 1, reader.count()?, reader.floats(rows)?);
+                further = reader.floats(count * rows)?.chunks(rows.max(1)).map(Vec::from).collect();
+            }
+            parts.push(Self {
+                dims,
+                x,
+                centre,
+                alpha,
+                surprises,
+                landmarks,
+                nugget,
+                nuggets,
+                by_distance,
+                further,
+            });
             bytes = reader.rest();
         }
         Ok(parts)

@@ -69,11 +69,16 @@ impl Sums {
         Self { ids: vec![0], values: vec![Fixed::default(); width] }
     }
 
+    /// Adds a value to the sum at `index`.
+    pub fn add_at(&mut self, index: usize, value: f64) {
+        self.values[index] = self.values[index].add(Fixed::new(value));
+    }
+
     /// Adds values to the sum at `index`, and their squares to the next.
     pub fn add_moments(&mut self, index: usize, values: &[f64]) {
         for &value in values {
-            self.values[index] = self.values[index].add(Fixed::new(value));
-            self.values[index + 1] = self.values[index + 1].add(Fixed::new(value * value));
+            self.add_at(index, value);
+            self.add_at(index + 1, value * value);
         }
     }
 

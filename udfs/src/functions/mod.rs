@@ -1,5 +1,7 @@
 //! The SQL functions, one a file.
 
+mod additive;
+mod auc;
 mod block;
 mod combine;
 mod fitc;
@@ -8,15 +10,19 @@ mod fitc_predict;
 mod grbcm;
 mod hash;
 mod kernel;
+mod laplace;
 mod likelihood;
 mod pack;
 mod pack_nearest;
+mod pack_series;
 mod point;
 mod predict;
 mod rows;
+mod series_likelihood;
 mod solve;
 mod sum;
 mod totals;
+mod weigh;
 
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 
@@ -29,6 +35,7 @@ pub fn scalars() -> Vec<ScalarUDF> {
         udf::<point::Point>(),
         udf::<kernel::Kernel>(),
         udf::<hash::RowHash>(),
+        udf::<weigh::Weigh>(),
         udf::<solve::Solve>(),
         udf::<rows::Rows>(),
         udf::<totals::Totals>(),
@@ -49,9 +56,14 @@ pub(crate) fn aggregates_within(memory_limit: usize) -> Vec<AggregateUDF> {
         udaf::<block::PackBlock>(memory_limit),
         udaf::<likelihood::Likelihood<false>>(memory_limit),
         udaf::<likelihood::Likelihood<true>>(memory_limit),
+        udaf::<laplace::LaplaceLikelihood>(memory_limit),
         udaf::<predict::Predict>(memory_limit),
         udaf::<predict::PredictLatent>(memory_limit),
         udaf::<sum::Sum>(memory_limit),
+        udaf::<additive::AdditiveSums>(memory_limit),
+        udaf::<auc::Auc>(memory_limit),
+        udaf::<pack_series::PackSeries>(memory_limit),
+        udaf::<series_likelihood::SeriesLikelihood>(memory_limit),
         udaf::<grbcm::Grbcm>(memory_limit),
         udaf::<fitc::Fitc>(memory_limit),
         udaf::<fitc_gradient::FitcGradient>(memory_limit),

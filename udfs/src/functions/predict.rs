@@ -21,7 +21,7 @@ use crate::cache::posterior;
     argument(name = "kernel", description = "From `gp_kernel`."),
     argument(
         name = "rule",
-        description = "`poe`, `gpoe`, `bcm`, `rbcm` or `local`. A JSON object in its place is `local` with the constants of a model's `blend`."
+        description = "`poe`, `gpoe`, `bcm`, `rbcm` or `local`. A JSON object in its place is `local` with the constants of a model's `blend`, which gives a term more for each `further` latent function."
     )
 )]
 #[derive(Default)]
@@ -83,10 +83,11 @@ fn add_terms(sums: &mut Sums, row: &Row, latent: bool) -> Outcome {
         )));
     }
     for part in &solved {
-        let predictions = part.predict(InstructionSet::best(), &theta, &blend, &x, ids.len())?;
+        let (predictions, further) =
+            part.predict_all(InstructionSet::best(), &theta, &blend, &x, ids.len())?;
         let spreads = latent.then(|| in_full(&part.unsolved(&theta)?)).transpose()?;
         let spreads = spreads.as_ref().unwrap_or(&predictions);
-        sums.add(&ids, &blend.terms_with(&theta, &predictions, spreads, &weights, solved.len()))?;
+        sums.add(&ids, &blend.terms_with(&theta, (&predictions, &further), spreads, &weights, solved.len()))?;
     }
     Ok(())
 }

@@ -1,12 +1,10 @@
 //! Chooses the kernel, and settles what the roughest one leaves open.
 
-use dgp_math::internal::map_on_threads;
-use dgp_math::{Expert, Hyperparameters, Kernel, Posterior};
+use dgp_math::{Expert, Hyperparameters, Kernel};
 
 use super::patches::a_third_of;
 use super::{NEGLIGIBLE, Tuner};
 use crate::Result;
-use crate::dataflow::Runner;
 use crate::train::{Fit, HeldExperts};
 
 /// Two kernels whose losses are this near on a third of the patches are fitted again on all of them.
@@ -22,7 +20,7 @@ impl Tuner<'_, '_> {
     ) -> Result<Hyperparameters> {
         let (few, mut ranked) = (a_third_of(patches), Vec::new());
         // A smoother kernel may need noise where this one needs none, and from none no gradient leads there.
-        let noise = theta.noise_std().max(0.3 * left_out_error(self.run.runner, patches, theta).await?);
+        let noise = theta.noise_std().max(0.3 * self.left_out(patches, theta).await?.usual_error());
         for &kernel in kernels {
             let factor = usual_scale(kernel) / usual_scale(theta.kernel());
             let scales = theta.length_scales().iter().map(|scale| scale * factor).collect();
@@ -50,7 +48,7 @@ impl Tuner<'_, '_> {
     ) -> Result<(f64, Hyperparameters)> {
         let fit = self.fit(&format!("{round} {}", start.kernel().name()), some, start, 1e-3, false).await?;
         // The likelihood judges the error bars too; the residuals judge the rows that were not fitted.
-        Ok((fit.cost + left_out_error(self.run.runner, patches, &fit.theta).await?.ln(), fit.theta))
+        Ok((fit.cost + self.left_out(patches, &fit.theta).await?.usual_error().ln(), fit.theta))
     }
 
     /// Under the roughest kernel, neighbours fix only the ratio of the signal's variance to the length
@@ -76,32 +74,11 @@ impl Tuner<'_, '_> {
 }
 
 /// A rougher kernel needs longer length scales to describe the same data.
-fn usual_scale(kernel: Kernel) -> f64 {
+pub(in crate::methods::local) fn usual_scale(kernel: Kernel) -> f64 {
     match kernel {
         Kernel::SquaredExponential => 0.4,
         Kernel::Matern52 => 0.65,
         Kernel::Matern12 => 3.0,
         _ => 1.0,
     }
-}
-
-/// The root mean squared leave-one-out error, as a geometric mean over the patches.
-async fn left_out_error(runner: &Runner, patches: &[Expert], theta: &Hyperparameters) -> Result<f64> {
-    let (patches, theta) = (patches.to_vec(), theta.clone());
-    runner
-        .compute(move || {
-            let (mut logs, mut rows) = (0.0, 0.0);
-            let leave_out = |patch| Posterior::leave_one_out(patch, &theta);
-            for errors in map_on_threads(patches.len(), 2, |run| patches[run].iter().map(leave_out).collect())
-            {
-                let errors = errors?;
-                let count = errors.len() as f64;
-                logs += 0.5
-                    * count
-                    * (errors.iter().map(|(error, _)| error * error).sum::<f64>() / count + 1e-12).ln();
-                rows += count;
-            }
-            Ok((logs / rows).exp())
-        })
-        .await
 }

@@ -4,14 +4,21 @@
 //! neighbours, which are what the model's experts look like, then refine them.
 
 mod kernels;
+mod left_out;
 mod patches;
 mod short_scales;
+mod steady;
 
 use dgp_math::{Expert, Hyperparameters, Kernel};
+pub(super) use kernels::usual_scale;
+pub(super) use left_out::LeftOut;
+pub(super) use patches::dividing;
 use patches::same_neighbours;
+pub(super) use short_scales::COARSE;
+pub(super) use steady::without_copies;
 
 use crate::Result;
-use crate::train::{Fit, Fitter, HeldExperts, Objective, Run, Sample, Stage, Tree};
+use crate::train::{Fit, Fitter, HeldExperts, Objective, Prior, Run, Sample, Stage, Tree};
 
 const RANDOM_EXPERTS: usize = 24;
 const RANDOM_ROWS: usize = 256;
@@ -22,26 +29,65 @@ const MOST_ROUNDS: usize = 8;
 /// In nats a row, which over all the patches is about one nat.
 const TOLERANCE: f64 = 1e-4;
 
+/// What is known before tuning.
+pub(super) struct Tuning {
+    pub(super) held_below: i64,
+    pub(super) fits_one: bool,
+    /// None for a plain model.
+    pub(super) adapted: Option<Head>,
+}
+
+/// An adapted model's head start.
+pub(super) struct Head {
+    /// Rough hyperparameters, if candidates were tried.
+    pub(super) guess: Option<Hyperparameters>,
+    /// Whether the sample is a small table, all of whose rows are to be fitted.
+    pub(super) is_small: bool,
+}
+
+/// A gain in nats a row that is well under what fitting so many hyperparameters to noise would gain.
+pub(super) fn within_chance(experts: &[Expert]) -> f64 {
+    let dims = experts.first().map_or(0, Expert::dims);
+    (0.5 + dims as f64 / 12.0) / experts.iter().map(Expert::rows).sum::<usize>().max(500) as f64
+}
+
+/// The levels of the tree by which likelihoods are summed.
+pub(super) fn tree<'a>(run: &Run<'a>) -> &'a [usize] {
+    match &run.options.tree {
+        Tree::Levels(levels) => levels.as_slice(),
+        _ => &[],
+    }
+}
+
 pub(super) async fn tune(
     run: &Run<'_>,
     fitter: &mut Fitter<'_>,
     sample: &Sample,
-    held_below: i64,
-    fits_one: bool,
+    tuning: Tuning,
 ) -> Result<Fit> {
-    let tree = match &run.options.tree {
-        Tree::Levels(levels) => levels.as_slice(),
-        _ => &[],
-    };
-    let most_iterations = run.iterations();
+    let (Tuning { held_below, fits_one, adapted }, most_iterations) = (tuning, run.iterations());
     let usable = (0..sample.len()).take_while(|&rank| sample.key(rank) >= held_below).count();
-    let mut tuner =
-        Tuner { run, fitter, sample, usable, held_below, fits_one, tree, most_iterations, rounds: 0 };
+    let prior = if adapted.is_some() { Prior::Pooled } else { Prior::Weak };
+    let (guess, is_small) = adapted.map_or((None, false), |head| (head.guess, head.is_small));
+    let mut tuner = Tuner {
+        run,
+        fitter,
+        sample,
+        usable,
+        held_below,
+        fits_one,
+        is_small,
+        prior,
+        most_iterations,
+        rounds: 0,
+    };
     let kernels = run.kernels(true);
     let mut theta = run.start_with(if kernels.len() > 1 { Kernel::Matern32 } else { kernels[0] })?;
 
     let cold = run.start.is_none() && most_iterations > 0;
-    if cold {
+    if let Some(guess) = guess {
+        theta = guess;
+    } else if cold {
         tuner.fitter.progress.phase(10, "fitting a sample");
         let random = tuner.random_experts(RANDOM_EXPERTS, RANDOM_ROWS)?;
         theta = tuner.fit("sample", &random, &theta, 2e-3, true).await?.theta;
@@ -61,7 +107,13 @@ pub(super) async fn tune(
         patches = tuner.patches(&theta).await?;
     }
     tuner.fitter.progress.phase(45, "refining on neighbours");
-    let fit = tuner.refine(&patches, &theta, false).await?;
+    if fits_one && patches.len() > 1 {
+        patches = vec![without_copies(sample.expert(0..usable)?)];
+    }
+    let mut fit = tuner.refine(&patches, &theta, false).await?;
+    if prior == Prior::Pooled && most_iterations > 0 {
+        fit = tuner.steady(&mut patches, fit).await?;
+    }
     if fit.theta.kernel() == Kernel::Matern12 && !fits_one && most_iterations > 0 {
         return tuner.lengthen(&patches, fit).await;
     }
@@ -76,7 +128,8 @@ struct Tuner<'a, 'b> {
     usable: usize,
     held_below: i64,
     fits_one: bool,
-    tree: &'a [usize],
+    is_small: bool,
+    prior: Prior,
     most_iterations: u64,
     /// How many times the hyperparameters have been refined on patches.
     rounds: usize,
@@ -90,10 +143,10 @@ impl<'a> Tuner<'a, '_> {
         Stage {
             name,
             objective,
-            tree: self.tree,
+            tree: tree(self.run),
             iterations: self.most_iterations,
             tolerance,
-            with_prior: true,
+            prior: self.prior,
         }
     }
 
@@ -106,7 +159,8 @@ impl<'a> Tuner<'a, '_> {
         probe: bool,
     ) -> Result<Fit> {
         let objective = HeldExperts::new(self.run.likelihood, experts)?;
-        let stage = self.stage(name, &objective, tolerance);
+        let least = if self.prior == Prior::Pooled { within_chance(experts) } else { 0.0 };
+        let stage = self.stage(name, &objective, tolerance.max(least));
         let start = if probe { self.fitter.probe(stage, start.clone()).await? } else { start.clone() };
         self.fitter.fit(stage, &start).await
     }
@@ -127,6 +181,8 @@ impl<'a> Tuner<'a, '_> {
             let refined = self.refine(patches, &theta, probe && round == 0).await?;
             // On a plateau the scales creep on from round to round, and the likelihood with them.
             let settled = patches.len() == 1
+                // A small table's patches hold all its rows, however they are drawn.
+                || self.is_small && (round > 0 || refined.gain < 4.0 * NEGLIGIBLE)
                 || refined.gain < 0.5 * NEGLIGIBLE && same_neighbours(patches, &theta, &refined.theta);
             theta = refined.theta;
             if settled {

@@ -7,14 +7,17 @@ use dgp_math::internal::Router;
 use dgp_math::{Expert, Hyperparameters};
 
 use super::Tuner;
+use super::steady::without_copies;
 use crate::Result;
-use crate::methods::local::candidates::{FindCells, ListCandidates, pack};
+use crate::methods::local::candidates::{FindCells, ListCandidates, pack, weighed};
 use crate::methods::local::scoring::RouterFile;
 use crate::model::Blob;
-use crate::train::Run;
+use crate::train::{Prior, Run};
+use dgp_tabular::neighbourhoods;
 
 const PATCHES: usize = 32;
 const PATCH_ROWS: usize = 384;
+const UNDIVIDED_ROWS: usize = 512;
 /// Random experts among the patches, which keep the signal and the longest scales in view.
 const RANDOM_PATCHES: usize = 4;
 
@@ -24,8 +27,24 @@ impl Tuner<'_, '_> {
         (0..count).map(|expert| self.sample.expert((expert..self.usable).step_by(count).take(rows))).collect()
     }
 
-    /// The nearest neighbours of some random rows, with a few random experts spread among them.
+    /// Sets of near neighbours, and then a few random experts.
     pub(super) async fn patches(&self, theta: &Hyperparameters) -> Result<Vec<Expert>> {
+        let mut patches = match self.is_small {
+            true => dividing(&self.sample.expert(0..self.usable)?, theta),
+            false => self.around_random_rows(theta).await?,
+        };
+        if patches.len() > if self.is_small { RANDOM_PATCHES } else { 1 } {
+            patches
+                .extend(self.random_experts((patches.len() * RANDOM_PATCHES).div_ceil(PATCHES), PATCH_ROWS)?);
+        }
+        Ok(if self.prior == Prior::Pooled {
+            patches.into_iter().map(without_copies).collect()
+        } else {
+            patches
+        })
+    }
+
+    async fn around_random_rows(&self, theta: &Hyperparameters) -> Result<Vec<Expert>> {
         let Run { runner, rows, .. } = *self.run;
         if self.fits_one || self.usable <= PATCH_ROWS {
             return Ok(vec![self.sample.expert(0..self.usable)?]);
@@ -43,7 +62,7 @@ impl Tuner<'_, '_> {
             .step(FindCells { router: router.clone(), cells_a_row })?
             .step(ListCandidates { router, cells: 0..count, keep_own: false, sample_distant: false })?
             .group_by(&[("expert_id", ident("expert_id"))], &[pack(PATCH_ROWS as u64, 0)])?;
-        let found = runner.collect(flow).await?;
+        let found = runner.collect(weighed(flow, rows)?).await?;
         let mut packed: Vec<_> = found["expert_id"]
             .as_primitive::<Int64Type>()
             .iter()
@@ -54,10 +73,15 @@ impl Tuner<'_, '_> {
         for bytes in packed.into_iter().filter_map(|(_, bytes)| bytes) {
             patches.extend(Expert::read_all(bytes)?);
         }
-        let random = (count * RANDOM_PATCHES).div_ceil(PATCHES);
-        patches.extend(self.random_experts(random, PATCH_ROWS)?);
         Ok(patches)
     }
+}
+
+/// Patches that have each row once.
+pub(in crate::methods::local) fn dividing(all: &Expert, theta: &Hyperparameters) -> Vec<Expert> {
+    let most = if all.rows() <= UNDIVIDED_ROWS { UNDIVIDED_ROWS } else { PATCH_ROWS };
+    let sets = neighbourhoods(all.x(), theta.length_scales(), (0..all.rows()).collect(), most);
+    sets.iter().map(|rows| all.subset(rows)).collect()
 }
 
 pub(super) fn a_third_of(patches: &[Expert]) -> Vec<Expert> {

@@ -13,7 +13,7 @@ use crate::train::{HeldExperts, Stage, rescaled_cost};
 
 const MOST_TRIED: usize = 32;
 /// An input whose values lie this many deviations apart is within a gradient's reach.
-const COARSE: f64 = 0.1;
+pub(in crate::methods::local) const COARSE: f64 = 0.1;
 /// The scale, in deviations, that is tried for an input whose values do not repeat.
 const SHORT: f64 = 0.05;
 /// A try that loses more nats a row than this is not followed up.

@@ -1,5 +1,6 @@
 //! The numerics against independent references: a plain dense GP, finite differences, brute force.
 
+mod laplace;
 mod solved;
 
 use dgp_math::internal::{

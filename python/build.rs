@@ -1,0 +1,4 @@
+fn main() {
+    // On macOS, the interpreter's symbols must be left for it to supply.
+    pyo3_build_config::add_extension_module_link_args();
+}

@@ -1,0 +1,10 @@
+//! Training on series: pack each one whole, learn what they share from some, then fit each by itself.
+
+mod job;
+mod options;
+mod passes;
+mod pool;
+mod times;
+
+pub(crate) use options::SeriesOptions;
+pub(crate) use passes::{EncodeSeries, FitSeries, JoinKeys, SurveySeries};

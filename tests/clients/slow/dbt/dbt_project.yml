@@ -1,0 +1,4 @@
+name: scoring
+profile: dgp
+flags:
+  send_anonymous_usage_stats: false

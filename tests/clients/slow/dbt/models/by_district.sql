@@ -1,0 +1,1 @@
+SELECT district, count(*) AS homes FROM {{ ref('priced') }} GROUP BY district

@@ -1,0 +1,46 @@
+//! What `dgp` learns from a table's columns before its experts see them. It is outside the compatibility promise.
+
+mod additive;
+mod backfit;
+mod block;
+mod class_scores;
+mod columns;
+mod correction;
+mod counts;
+mod directions;
+mod draws;
+mod generalised;
+mod inputs;
+mod neighbours;
+mod planes;
+mod probabilities;
+mod ranking;
+mod rates;
+mod refit;
+mod scatter;
+mod shrinkage;
+mod table;
+mod term;
+mod trust;
+mod warp;
+mod wild;
+
+pub use additive::{Additive, Doubt, Effect};
+pub use backfit::Backfit;
+pub use class_scores::{ClassScores, ClassTally, Verdict};
+pub use columns::{Column, Columns};
+pub use correction::{HeldRow, Latent};
+pub use counts::{Counts, poisson_deviance};
+pub use generalised::{Generalised, Outcomes};
+pub use inputs::{Input, Inputs};
+pub use neighbours::neighbourhoods;
+pub use planes::likest_plane;
+pub use probabilities::Probabilities;
+pub use ranking::Ranking;
+pub use rates::Rates;
+pub use refit::Refit;
+pub use scatter::Scatter;
+pub use table::{Table, mean, quantile, resampled, root_mean_square, run_means};
+pub use term::{Shape, Term, presence};
+pub use trust::Trust;
+pub use wild::fences;
