@@ -23,6 +23,14 @@ TARGETS = {
     "housing": "median_house_value",
     "airline": "delay",
 }
+BUSINESS_TARGETS = {
+    "ames": "Sale_Price",
+    "cars": "price",
+    "wages": "wage",
+    "concrete": "compressive_strength",
+    "insurance": "charges",
+    "taxis": "fare",
+}
 
 Row = dict[str, Any]
 
