@@ -15,6 +15,7 @@ use crate::predict::{
     Attach, CheckTallies, Flatten, ForecastSeries, GatherFindings, MeetExperts, RejoinRows, RouteRows,
     RouteToSeries, ScoreSeries, SpoolRows,
 };
+use crate::sql::{CountMarks, DealFolds, MarkRows};
 use crate::train::{
     DropCopies, EncodeRows, EncodeSeries, EncodeValues, FindExtremes, FitSeries, JoinKeys, MaskWild,
     SaltRepeats, SurveySeries,
@@ -50,6 +51,9 @@ pub(crate) fn extensions() -> Extensions {
         .with::<RouteToSeries>()
         .with::<ScoreSeries>()
         .with::<ForecastSeries>()
+        .with::<MarkRows>()
+        .with::<CountMarks>()
+        .with::<DealFolds>()
         .with::<SpoolRows>()
         .with::<GatherFindings>()
         .with::<RouteRows>()

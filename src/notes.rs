@@ -27,6 +27,8 @@ pub(crate) struct Notes {
     logged: Arc<Mutex<Vec<(Level, String)>>>,
     /// Roughly what percentage of a long job is done, and its present phase.
     phase: Arc<Mutex<Option<(u64, String)>>>,
+    /// Whether they are kept out of the log, for their owner to pass on some.
+    pub(crate) is_hushed: bool,
 }
 
 impl Notes {
@@ -34,6 +36,11 @@ impl Notes {
     pub(crate) fn current() -> Self {
         let of_thread = || THREAD_LISTENER.try_with(|notes| notes.get().cloned()).ok().flatten();
         LISTENER.try_with(Self::clone).ok().or_else(of_thread).unwrap_or_default()
+    }
+
+    /// New ones for a part of the running task's work.
+    pub(crate) fn hushed() -> Self {
+        Self { logged: Arc::default(), is_hushed: true, ..Self::current() }
     }
 
     /// Gathers all that this thread logs from now on.

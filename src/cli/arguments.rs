@@ -109,6 +109,8 @@ pub(super) enum Command {
     Forecast(ForecastArgs),
     /// Measure a model's error and coverage on rows whose target is known
     Evaluate(ScoreArgs),
+    /// Measure how a model would do on new rows, by cross-validation, and store none
+    Validate(Box<ValidateArgs>),
     /// Run SQL, or open a shell
     Sql(SqlArgs),
     /// Run a SQL pipeline with parameters, and keep a record of the run
@@ -128,17 +130,38 @@ pub(super) enum Command {
     Man,
 }
 
-/// Values are checked with those of SQL's `OPTIONS`, so most are plain text here.
 #[derive(Args)]
 pub(super) struct TrainArgs {
+    #[command(flatten)]
+    pub(super) fit: FitArgs,
+    /// The model to make, or to add a version to
+    #[arg(long, display_order = 0)]
+    pub(super) model: String,
+    /// Keep the current version's choices and start from its hyperparameters, if there is one
+    #[arg(long)]
+    pub(super) warm_start: bool,
+    /// Add the version without making it current
+    #[arg(long)]
+    pub(super) no_promote: bool,
+}
+
+#[derive(Args)]
+pub(super) struct ValidateArgs {
+    /// How many models to train, each without some random rows, some groups, or with --time the latest rows [default: 5]
+    #[arg(long, value_name = "K", allow_hyphen_values = true)]
+    pub(super) folds: Option<String>,
+    #[command(flatten)]
+    pub(super) fit: FitArgs,
+}
+
+// Values are checked with those of SQL's `OPTIONS`, so most are plain text here.
+#[derive(Args)]
+pub(super) struct FitArgs {
     /// The training rows
     pub(super) data: String,
     /// The column to predict
     #[arg(long, value_name = "COLUMN")]
     pub(super) target: String,
-    /// The model to make, or to add a version to
-    #[arg(long)]
-    pub(super) model: String,
     /// The columns to predict from [default: all the others]
     #[arg(long, value_name = "A,B")]
     pub(super) features: Vec<String>,
@@ -205,12 +228,6 @@ pub(super) struct TrainArgs {
     /// The most optimiser steps; 0 keeps the starting hyperparameters [default: 100]
     #[arg(long, value_name = "K")]
     pub(super) max_iterations: Option<String>,
-    /// Keep the current version's choices and start from its hyperparameters, if there is one
-    #[arg(long)]
-    pub(super) warm_start: bool,
-    /// Add the version without making it current
-    #[arg(long)]
-    pub(super) no_promote: bool,
 }
 
 #[derive(Args)]
@@ -234,6 +251,12 @@ pub(super) struct PredictArgs {
     pub(super) score: ScoreArgs,
     #[command(flatten)]
     pub(super) shown: ShownArgs,
+    /// Add a baseline and each feature's contribution, which add up to the prediction
+    #[arg(long, conflicts_with_all = ["latent", "components"])]
+    pub(super) explain: bool,
+    /// The class whose probability is explained [default: each row's likeliest]
+    #[arg(long, requires = "explain", allow_hyphen_values = true)]
+    pub(super) class: Option<String>,
 }
 
 // What is given of each prediction, and where.

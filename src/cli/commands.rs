@@ -1,4 +1,4 @@
-//! `train`, `predict`, `forecast`, `evaluate`, `models` and `sql`, each as the SQL that it stands for.
+//! `train`, `predict`, `forecast`, `evaluate`, `validate`, `models` and `sql`, each as the SQL that it stands for.
 
 use std::sync::Arc;
 
@@ -9,7 +9,9 @@ use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use futures::TryStreamExt;
 
-use super::arguments::{ForecastArgs, ModelsCommand, PredictArgs, ScoreArgs, ShownArgs, SqlArgs, TrainArgs};
+use super::arguments::{
+    FitArgs, ForecastArgs, ModelsCommand, PredictArgs, ScoreArgs, ShownArgs, SqlArgs, TrainArgs, ValidateArgs,
+};
 use super::print::{Format, print};
 use crate::sql::{Reply, Script, parse_script};
 use crate::storage::Location;
@@ -41,6 +43,38 @@ fn options(operator: &Token, options: &[(&str, Vec<String>)]) -> Vec<Token> {
         .concat()
     };
     options.iter().filter(|(_, values)| !values.is_empty()).flat_map(option).collect()
+}
+
+impl FitArgs {
+    /// The options are spelt with `operator`, and the command's `own` come last.
+    fn bindings(self, operator: &Token, own: &[(&str, Vec<String>)]) -> Vec<Binding> {
+        let named = [
+            ("features", self.features),
+            ("exclude", self.exclude),
+            ("transform", Vec::from_iter(self.transform)),
+            ("group", Vec::from_iter(self.group)),
+            ("task", Vec::from_iter(self.task)),
+            ("exposure", Vec::from_iter(self.exposure)),
+            ("weight", Vec::from_iter(self.weight)),
+            ("noise", Vec::from_iter(self.noise)),
+            ("time", Vec::from_iter(self.time)),
+            ("series", self.series),
+            ("step", Vec::from_iter(self.step)),
+            ("seasons", self.seasons),
+            ("horizon", Vec::from_iter(self.horizon)),
+            ("time_zone", Vec::from_iter(self.time_zone)),
+            ("method", Vec::from_iter(self.method)),
+            ("kernel", Vec::from_iter(self.kernel)),
+            ("experts", Vec::from_iter(self.experts)),
+            ("expert_rows", Vec::from_iter(self.expert_rows)),
+            ("tree", Vec::from_iter(self.tree)),
+            ("seed", Vec::from_iter(self.seed)),
+            ("hyperparameters", Vec::from_iter(self.hyperparameters)),
+            ("max_iterations", Vec::from_iter(self.max_iterations)),
+        ];
+        let all = [options(operator, &named), options(operator, own)].concat();
+        vec![("target", text(&self.target)), ("options", all), ("data", text(&self.data))]
+    }
 }
 
 impl ScoreArgs {
@@ -93,38 +127,11 @@ impl Console<'_> {
     }
 
     pub(super) async fn train(self, given: TrainArgs) -> Result<()> {
-        let named = [
-            ("features", given.features),
-            ("exclude", given.exclude),
-            ("transform", Vec::from_iter(given.transform)),
-            ("group", Vec::from_iter(given.group)),
-            ("task", Vec::from_iter(given.task)),
-            ("exposure", Vec::from_iter(given.exposure)),
-            ("weight", Vec::from_iter(given.weight)),
-            ("noise", Vec::from_iter(given.noise)),
-            ("time", Vec::from_iter(given.time)),
-            ("series", given.series),
-            ("step", Vec::from_iter(given.step)),
-            ("seasons", given.seasons),
-            ("horizon", Vec::from_iter(given.horizon)),
-            ("time_zone", Vec::from_iter(given.time_zone)),
-            ("method", Vec::from_iter(given.method)),
-            ("kernel", Vec::from_iter(given.kernel)),
-            ("experts", Vec::from_iter(given.experts)),
-            ("expert_rows", Vec::from_iter(given.expert_rows)),
-            ("tree", Vec::from_iter(given.tree)),
-            ("seed", Vec::from_iter(given.seed)),
-            ("hyperparameters", Vec::from_iter(given.hyperparameters)),
-            ("max_iterations", Vec::from_iter(given.max_iterations)),
+        let own = [
             ("warm_start", Vec::from_iter(given.warm_start.then(|| "true".into()))),
             ("promote", Vec::from_iter(given.no_promote.then(|| "false".into()))),
         ];
-        let bindings = [
-            ("model", text(&given.model)),
-            ("target", text(&given.target)),
-            ("options", options(&Token::Eq, &named)),
-            ("data", text(&given.data)),
-        ];
+        let bindings = [given.fit.bindings(&Token::Eq, &own), vec![("model", text(&given.model))]].concat();
         self.run(
             "CREATE OR REPLACE MODEL $model OPTIONS (target = $target $options) AS SELECT * FROM $data",
             &bindings,
@@ -136,10 +143,22 @@ impl Console<'_> {
 
     pub(super) async fn predict(self, given: PredictArgs) -> Result<()> {
         let sql = match given.shown.output {
-            None => "SELECT * FROM predict($model, $data $options $shown)",
-            Some(_) => "COPY (SELECT * FROM predict($model, $data $options $shown)) TO $output",
+            None => "SELECT * FROM $relation($model, $data $options $shown $class)",
+            Some(_) => "COPY (SELECT * FROM $relation($model, $data $options $shown $class)) TO $output",
         };
-        self.run(sql, &[&given.score.bindings()[..], &given.shown.bindings()].concat()).await
+        let own = [
+            (
+                "relation",
+                vec![Token::make_word(if given.explain { "explain_predict" } else { "predict" }, None)],
+            ),
+            ("class", options(&Token::RArrow, &[("class", Vec::from_iter(given.class))])),
+        ];
+        self.run(sql, &[&given.score.bindings()[..], &given.shown.bindings(), &own].concat()).await
+    }
+
+    pub(super) async fn validate(self, given: ValidateArgs) -> Result<()> {
+        let bindings = given.fit.bindings(&Token::RArrow, &[("folds", Vec::from_iter(given.folds))]);
+        self.run("SELECT * FROM cross_validate($data, target => $target $options)", &bindings).await
     }
 
     pub(super) async fn forecast(self, given: ForecastArgs) -> Result<()> {

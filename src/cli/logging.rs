@@ -72,7 +72,11 @@ impl Log for Logger {
         let is_outcome = record.level() == Level::Info && record.target().starts_with("dgp::sql");
         let is_ours = record.target().starts_with("dgp");
         if is_ours && record.level() <= Level::Info && !is_outcome {
-            Notes::current().add(record.level(), &message);
+            let notes = Notes::current();
+            notes.add(record.level(), &message);
+            if notes.is_hushed {
+                return;
+            }
         }
         let is_noise = !is_ours && misses_metrics(&message);
         if record.level() > self.level || is_noise {

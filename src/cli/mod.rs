@@ -102,6 +102,7 @@ async fn with_session(console: Console<'_>, command: Command) -> Result<()> {
         Command::Predict(arguments) => until_stopped(console.predict(arguments)).await,
         Command::Forecast(arguments) => until_stopped(console.forecast(arguments)).await,
         Command::Evaluate(arguments) => until_stopped(console.evaluate(arguments)).await,
+        Command::Validate(arguments) => until_stopped(console.validate(*arguments)).await,
         Command::Models(command) => until_stopped(console.models(command)).await,
         Command::Sql(SqlArgs { command: None, file: None }) if std::io::stdin().is_terminal() => {
             shell::run(console).await

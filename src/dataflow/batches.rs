@@ -103,6 +103,23 @@ impl BatchFiles {
         Ok(Self { folder, names, schema })
     }
 
+    /// Keeps rows that the driver has made, which may be too many to travel in a plan. There is a file a batch.
+    pub(crate) async fn of_batches(
+        runner: &Runner,
+        schema: SchemaRef,
+        batches: impl Iterator<Item = Result<RecordBatch>> + Send,
+    ) -> Result<Self> {
+        let (folder, mut names) = (runner.scratch(), Vec::new());
+        for (number, batch) in batches.enumerate() {
+            let (name, mut writer) =
+                (BatchWriter::file_name("rows", number), StreamWriter::try_new(Vec::new(), &schema)?);
+            writer.write(&batch?)?;
+            folder.join(&name).write(runner.runtime(), writer.into_inner()?.into()).await?;
+            names.push(name);
+        }
+        Ok(Self { folder, names, schema })
+    }
+
     pub(crate) fn schema(&self) -> &SchemaRef {
         &self.schema
     }

@@ -13,6 +13,7 @@ mod runner;
 mod schemas;
 mod split;
 mod step;
+mod table;
 
 pub(crate) use batches::{BatchFiles, BatchWriter, ReadBatches, WriteBatches, read_batch_file};
 pub(crate) use flow::{Call, Flow, bytes_literal, gp_aggregate, gp_scalar};
@@ -23,3 +24,4 @@ pub(crate) use runner::Runner;
 pub(crate) use schemas::{StoredSchema, findings_schema, schema_of};
 pub(crate) use split::SplitBatches;
 pub(crate) use step::{Port, Step, StepCodec, StepExec};
+pub(crate) use table::{scan_batches, scan_flow, scan_table};

@@ -19,7 +19,7 @@ use super::target::Target;
 use crate::Result;
 
 /// The values of categories that have no level.
-const RARE: f64 = -2.0;
+pub(super) const RARE: f64 = -2.0;
 const UNKNOWN: f64 = -1.0;
 /// The name of the input that sums the features' effects.
 const SUMMARY: &str = "(global part)";
@@ -145,9 +145,7 @@ impl Encoder {
         let own = self.features.iter().map(|feature| {
             let has_missing = feature.nulls > 0;
             match &feature.encoding {
-                Encoding::Category { indicators, .. } => {
-                    Column::Category { levels: indicators.len(), has_missing }
-                }
+                Encoding::Category { .. } => Column::Category { levels: feature.levels().len(), has_missing },
                 Encoding::Number(scale) | Encoding::Time(scale) => {
                     Column::Number { ends: Some(scale.ends()), has_missing }
                 }
@@ -177,9 +175,8 @@ impl Encoder {
                             .map_or(f64::NAN, |value| scale.measure(value));
                     }
                 }
-                Encoding::Category { indicators, .. } => {
-                    let levels: HashMap<&str, usize> =
-                        indicators.iter().map(String::as_str).zip(0..).collect();
+                Encoding::Category { .. } => {
+                    let levels: HashMap<&str, usize> = feature.levels().into_iter().zip(0..).collect();
                     for (cell, found) in cells.zip(feature.matches(column)?) {
                         *cell = match found {
                             Match::Missing => f64::NAN,
@@ -191,10 +188,36 @@ impl Encoder {
                 }
             }
         }
+        Ok(self.with_derived(Table { rows, width, cells }))
+    }
+
+    /// Works the derived columns of some rows of values out from their features.
+    pub(crate) fn with_derived(&self, mut table: Table) -> Table {
         for (at, derived) in (self.features.len()..).zip(&self.derived) {
-            cells.chunks_exact_mut(width).for_each(|row| row[at] = derived.value(&self.features, row));
+            table
+                .cells
+                .chunks_exact_mut(table.width)
+                .for_each(|row| row[at] = derived.value(&self.features, row));
         }
-        Ok(Table { rows, width, cells })
+        table
+    }
+
+    /// The rows of `table` with one `feature` set to these values, a row each.
+    pub(crate) fn with_feature(
+        &self,
+        table: &Table,
+        feature: usize,
+        values: impl Iterator<Item = f64>,
+    ) -> Table {
+        let mut changed = table.clone();
+        changed
+            .cells
+            .iter_mut()
+            .skip(feature)
+            .step_by(table.width)
+            .zip(values)
+            .for_each(|(cell, new)| *cell = new);
+        self.with_derived(changed)
     }
 
     /// For a model of series, whose first feature is the time: each row's time, in seconds unless it is a plain number,

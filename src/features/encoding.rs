@@ -128,6 +128,13 @@ impl Feature {
         Ok(())
     }
 
+    /// The categories that the model tells apart, in the order of their numbers among a row's values.
+    pub(crate) fn levels(&self) -> Vec<&str> {
+        let Encoding::Category { indicators, means, .. } = &self.encoding else { return Vec::new() };
+        let others = means.keys().filter(|known| !indicators.contains(known));
+        indicators.iter().chain(others).map(String::as_str).collect()
+    }
+
     pub(crate) fn scale(&self) -> Option<&Scale> {
         match &self.encoding {
             Encoding::Number(scale) | Encoding::Time(scale) => Some(scale),

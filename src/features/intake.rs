@@ -21,7 +21,7 @@ const LEAST_SHARE: f64 = 1e-12;
 const USUAL_WEIGHTS: std::ops::Range<f64> = 0.1..10.0;
 
 /// What the options say of a table whose columns are the target, the features, and then those of these that it has.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Intake {
     pub(crate) task: Task,
     /// Whether an option gave the task, and not the target's type.

@@ -15,8 +15,10 @@ mod matching;
 mod measure;
 mod numbers;
 mod observation;
+mod plain;
 mod profile;
 mod scale;
+mod shuffles;
 mod target;
 mod training_table;
 
@@ -34,5 +36,6 @@ pub(crate) use measure::{MeasureMoments, MeasureRanges, MeasureTarget};
 pub(crate) use numbers::{exact_values, finite_values, group_numbers};
 pub(crate) use observation::{Classes, Observation, Task};
 pub(crate) use profile::{Profile, Purpose, profile};
+pub(crate) use shuffles::Shuffles;
 pub(crate) use target::{Power, Target, Transform};
 pub(crate) use training_table::with_target;

@@ -41,6 +41,11 @@ impl Scale {
         self.origin().0 + measured
     }
 
+    /// The reverse.
+    pub(crate) fn measure_number(&self, value: f64) -> f64 {
+        value - self.origin().0
+    }
+
     /// The least and the greatest value, measured.
     pub(crate) fn ends(&self) -> [f64; 2] {
         [0.0, self.range].map(|above| self.measure(self.minimum) + above)
@@ -48,6 +53,10 @@ impl Scale {
 
     pub(crate) fn standardise_measured(&self, measured: f64) -> f64 {
         (measured - self.measure(self.minimum) - self.centre) / self.spread
+    }
+
+    pub(super) fn measure_standardised(&self, standardised: f64) -> f64 {
+        self.measure(self.minimum) + self.centre + standardised * self.spread
     }
 
     pub(crate) fn minimum(&self) -> f64 {

@@ -76,6 +76,10 @@ impl Method for Fitc {
 }
 
 impl Scoring for Fitc {
+    fn rows_file(&self) -> Option<&'static str> {
+        Some(INDUCING)
+    }
+
     fn score(&self, scorer: &Scorer, points: Flow) -> Result<Flow> {
         let arguments = vec![ident("block"), ident(STATISTICS), ident(INDUCING), scorer.packed_kernel()?];
         let stages = Stages::new(scorer, Call::gp("sums", "gp_fitc_predict", arguments), Rule::Poe);

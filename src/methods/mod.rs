@@ -10,6 +10,8 @@ mod sod;
 #[cfg(test)]
 mod tests;
 
+use crate::model::{Model, Specification};
+use crate::predict::Scoring;
 use crate::train::{GivenOptions, Method, TrainOptions};
 use crate::{Error, Result};
 
@@ -31,6 +33,12 @@ pub(crate) fn find(name: &str) -> Result<&'static dyn Method> {
     method.ok_or_else(|| {
         Error::input(format!("the model's method is `{name}`, which this dgp lacks; upgrade dgp"))
     })
+}
+
+/// None for a model of series.
+pub(crate) fn scoring_of(model: &Model) -> Result<Option<&'static dyn Scoring>> {
+    let Specification { method, series, .. } = model.specification();
+    series.is_none().then(|| Ok(find(&method.name)? as _)).transpose()
 }
 
 /// The options, if they suit each other and their method.

@@ -192,6 +192,7 @@ mod tests {
                 belief: prediction.into(),
                 for_latent: None,
                 further: Vec::new(),
+                shuffled: Vec::new(),
             })
             .collect();
         let calibration = Calibration::measure(&rows, None, Power::None);

@@ -194,6 +194,14 @@ impl Expected {
         if let Self::Class(probabilities) = self { probabilities } else { &[] }
     }
 
+    /// Each class's probability, or the expected count.
+    pub(crate) fn means(self) -> Vec<f64> {
+        match self {
+            Self::Class(probabilities) => probabilities,
+            Self::Count(counts) => vec![counts.mean],
+        }
+    }
+
     /// The negative log probability of a count, or of the class that has this number.
     pub(crate) fn loss(&self, y: f64) -> f64 {
         match self {

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::{Choice, Metrics, Specification, format_1};
+use super::{Caution, Choice, Metrics, Specification, format_1};
 use crate::files::{SourceFile, counted};
 use crate::storage::Location;
 use crate::{Error, Result};
@@ -52,6 +52,11 @@ pub(crate) struct Manifest {
     #[serde(default)]
     pub(crate) choice: Option<Choice>,
     pub(crate) metrics: Option<Metrics>,
+    /// For each feature. None where it was not measured, as in format 1. That of a series' time is 0.
+    #[serde(default)]
+    pub(crate) importance: Option<Vec<f64>>,
+    #[serde(default)]
+    pub(crate) cautions: Vec<Caution>,
     pub(crate) converged: bool,
     pub(crate) history: Vec<Evaluation>,
 }

@@ -5,10 +5,16 @@ use std::f64::consts::TAU;
 use dgp_tabular::{ClassScores, ClassTally, HeldRow, Latent, mean, poisson_deviance, resampled};
 use serde::{Deserialize, Serialize};
 
+use super::caution::PoorStretch;
 use super::link::Link;
 use super::readout::{ErrorBars, Readout};
 use super::widening::Residual;
 use crate::features::Observation;
+
+/// A model that explains less of the held-out variance than this is no better than the mean.
+const LEAST_R2: f64 = 0.005;
+/// A model of classes or counts can gain this much over all the held-out rows by chance.
+const LEAST_NATS: f64 = 3.0;
 
 /// Of the held-out rows.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -30,13 +36,50 @@ pub(crate) struct Metrics {
     /// For classes and counts, the `nlpd` of the overall shares or rate.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) baseline_loss: Option<f64>,
+    /// By the prediction.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) poor_stretch: Option<PoorStretch>,
+}
+
+/// Whether a model with this `r2` on so many rows is no better than their mean.
+pub(crate) fn explains_nothing(rows: u64, r2: f64) -> bool {
+    // The best of several candidates explains a little of a few rows by chance.
+    rows > 2 && r2 < LEAST_R2 + (10.0 / rows as f64).min(0.1)
+}
+
+/// The same for classes or counts, by the mean `gain` in log probability over the overall shares or rate.
+pub(crate) fn gains_nothing(rows: u64, gain: f64) -> bool {
+    rows > 2 && rows as f64 * gain < LEAST_NATS.min(0.05 * rows as f64)
 }
 
 impl Metrics {
+    /// What to say if the model is no better than the trivial one.
+    pub(crate) fn uselessness(&self, target: &str) -> Option<String> {
+        let finding = match self.baseline_loss {
+            Some(baseline) => gains_nothing(self.rows, baseline - self.nlpd).then(|| {
+                format!(
+                    "overall {} of `{target}` (its log loss is {:.4} against {baseline:.4})",
+                    if self.classes.is_some() { "shares" } else { "rate" },
+                    self.nlpd
+                )
+            }),
+            None => (self.r2.filter(|r2| explains_nothing(self.rows, *r2)))
+                .map(|r2| format!("mean of `{target}` (r² is {r2:.3})")),
+        };
+        Some(format!(
+            "on held-out rows the model is no better than predicting the {}; it needs other features or more rows",
+            finding?
+        ))
+    }
+
     pub(crate) fn of_numbers(rows: &[Residual], readout: &Readout) -> Metrics {
         let in_own_units = |row: &Residual| (readout.actual(row.target), readout.error_bars(&row.belief));
         let rows: Vec<_> = rows.iter().map(in_own_units).collect();
-        Self::of_error_bars(&rows, readout.transform.unit(), readout.level)
+        let covered = |(actual, row): &(f64, ErrorBars)| {
+            (readout.transform.origin() + row.mean, (row.lower..=row.upper).contains(actual))
+        };
+        let poor_stretch = PoorStretch::find(rows.iter().map(covered).collect());
+        Self { poor_stretch, ..Self::of_error_bars(&rows, readout.transform.unit(), readout.level) }
     }
 
     /// Of targets with their error bars.

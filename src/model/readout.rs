@@ -30,10 +30,10 @@ pub(crate) struct Readout<'a> {
 
 /// Measured from the transform's origin.
 pub(crate) struct ErrorBars {
-    pub(super) mean: f64,
+    pub(crate) mean: f64,
     pub(super) std: f64,
-    pub(super) lower: f64,
-    pub(super) upper: f64,
+    pub(crate) lower: f64,
+    pub(crate) upper: f64,
 }
 
 impl ErrorBars {
@@ -148,7 +148,7 @@ impl<'a> Readout<'a> {
     }
 
     /// The interval always holds the mean.
-    pub(super) fn error_bars(&self, belief: &Belief) -> ErrorBars {
+    pub(crate) fn error_bars(&self, belief: &Belief) -> ErrorBars {
         let outcomes = self.spread(belief, false);
         let (mean, mut std) = self.moments(outcomes);
         let mut ends = [-self.reach, self.reach].map(|normal| self.end(outcomes, normal));

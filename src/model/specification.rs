@@ -15,8 +15,8 @@ use super::{
 };
 use crate::features::{Classes, Encoder, Power};
 use crate::{Error, Result};
-use datafusion::arrow::array::ArrayRef;
 use dgp_math::internal::Combined;
+use dgp_tabular::Table;
 
 const SMEAR_MARGIN: f64 = 0.995;
 
@@ -66,8 +66,12 @@ impl Specification {
         ["", "_probability"].map(String::from).into_iter().chain(each).collect()
     }
 
-    /// Completes the experts' predictions for some rows. `columns` holds one column a feature.
-    pub(crate) fn beliefs(&self, columns: &[ArrayRef], predictions: &[Combined]) -> Result<Vec<Belief>> {
+    /// Completes the experts' predictions for some rows. Only an adapted model asks for their `values`.
+    pub(crate) fn beliefs(
+        &self,
+        values: impl FnOnce() -> Result<Table>,
+        predictions: &[Combined],
+    ) -> Result<Vec<Belief>> {
         // A new row has the usual error of measurement.
         let known = self.encoder.observation.known_variance;
         let predictions =
@@ -85,7 +89,7 @@ impl Specification {
             belief.prediction.noise_variance += mended * doubt.familiar;
             belief
         };
-        Ok(self.encoder.values(columns, predictions.len())?.each_row().zip(predictions).map(belief).collect())
+        Ok(values()?.each_row().zip(predictions).map(belief).collect())
     }
 
     /// Under a power, a row's mean depends on the spread of its errors. That is taken as its own, scaled from one
@@ -110,7 +114,7 @@ impl Specification {
     }
 }
 
-/// What a method has made. Only that method knows the meaning of its files and constants.
+/// What a method has made. Only that method knows the meaning of its constants, and of its files but the sample.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StoredMethod {
     pub(crate) name: String,

@@ -36,9 +36,15 @@ pub(crate) struct Residual {
     pub(crate) for_latent: Option<Combined>,
     /// The means of any latent functions after the first.
     pub(crate) further: Vec<f64>,
+    /// For some rows, what the mean becomes as each feature in turn is shuffled, equally often.
+    pub(crate) shuffled: Vec<f64>,
 }
 
 impl Residual {
+    pub(crate) fn new(target: f64, prediction: Combined, for_latent: Option<Combined>) -> Self {
+        Self { target, belief: prediction.into(), for_latent, further: Vec::new(), shuffled: Vec::new() }
+    }
+
     pub(crate) fn error(&self) -> f64 {
         self.target - self.belief.prediction.mean
     }

@@ -35,6 +35,32 @@ pub(super) fn fraction(condition: Expr) -> Expr {
     avg(cast(condition, DataType::Float64))
 }
 
+/// Each with the term whose mean it is, or the root of that.
+fn baseline_metrics(task: Task, is_series: bool) -> Vec<(&'static str, &'static str)> {
+    let of_task: &[_] = match task {
+        Task::Regression if is_series => &[("mase", "_own_scaled"), ("baseline_mase", "_scaled")],
+        Task::Regression => &[],
+        Task::Classification => &[
+            ("baseline_accuracy", "_right"),
+            ("baseline_log_loss", "_loss"),
+            ("baseline_brier_score", "_square"),
+        ],
+        Task::Count => &[("baseline_poisson_deviance", "_loss")],
+    };
+    [&[("baseline_rmse", "_square"), ("baseline_mae", "_size")], of_task].concat()
+}
+
+/// The metrics of a fold after its `rows`, which must be known before there is a model.
+pub(crate) fn validation_columns(task: Task, is_series: bool) -> Vec<&'static str> {
+    let of_task: &[_] = match task {
+        Task::Regression => &[],
+        Task::Classification => &["accuracy", "log_loss", "roc_auc", "brier_score"],
+        Task::Count => &["poisson_deviance"],
+    };
+    let own = ["rmse", "mae", "r2", "nlpd", "coverage", "interval_score"].iter().chain(of_task).copied();
+    own.chain(baseline_metrics(task, is_series).into_iter().map(|(name, _)| name)).collect()
+}
+
 impl Comparison<'_> {
     fn lists_classes(self) -> bool {
         self.specification.listed_classes().is_some()
@@ -73,8 +99,8 @@ impl Comparison<'_> {
         ln(Output::predicted("_std")) + lit(0.5) * (self.z_score() * self.z_score() + lit(TAU.ln()))
     }
 
-    /// The one row of `evaluate`.
-    pub(super) fn metrics(self, rows: LogicalPlanBuilder) -> Result<LogicalPlanBuilder> {
+    /// The one row of `evaluate`, and if asked the trivial baseline's metrics after it.
+    pub(super) fn metrics(self, rows: LogicalPlanBuilder, with_baseline: bool) -> Result<LogicalPlanBuilder> {
         let mut sums = vec![
             count(actual()).alias("rows"),
             avg(self.loss()).alias("nlpd"),
@@ -96,6 +122,16 @@ impl Comparison<'_> {
         } else if task == Task::Count {
             sums.push(avg(Output::judged("_deviance")).alias("poisson_deviance"));
             of_task = vec![ident("poisson_deviance")];
+        }
+        if with_baseline {
+            for (name, term) in baseline_metrics(task, self.specification.series.is_some()) {
+                sums.push(avg(Output::trivial(term)).alias(name));
+                of_task.push(if name == "baseline_rmse" {
+                    sqrt(ident(name)).alias(name)
+                } else {
+                    ident(name)
+                });
+            }
         }
         let [squared_error, r2, interval_score] = if self.lists_classes() {
             sums.push(avg(lit(1.0) - exp(-self.loss())).alias("mae"));

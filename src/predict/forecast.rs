@@ -5,20 +5,14 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, StringArray};
 use datafusion::arrow::compute::{CastOptions, cast, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::TableReference;
-use datafusion::datasource::provider_as_source;
-use datafusion::error::Result as PlanResult;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType, ident};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, ident};
 use dgp_series::{History, Predictor};
-use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
 use super::outputs::Output;
 use super::relations::prediction_columns;
 use super::{ScoreOptions, series};
-use crate::dataflow::{Gathered, Port, Step, StoredSchema};
+use crate::dataflow::{Gathered, Port, Step, StoredSchema, scan_flow};
 use crate::features::key_values;
 use crate::files::quoted;
 use crate::model::{Model, Series};
@@ -71,64 +65,11 @@ pub(crate) fn forecast(model: &Model, options: &ScoreOptions) -> Result<LogicalP
         log::warn!("the last of these forecasts lie {}", series.unmeasured());
     }
     // The version is in the plan's text, by which a pipeline tells whether its query has changed.
-    let source = provider_as_source(Arc::new(Forecasts { model: model.clone(), step }));
-    let scan = LogicalPlanBuilder::scan(TableReference::bare(model.reference()), source, None)?;
-    Ok(scan.sort(order)?.alias(FORECAST)?.build()?)
-}
-
-struct Forecasts {
-    model: Model,
-    step: ForecastSeries,
-}
-
-impl std::fmt::Debug for Forecasts {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "forecasts of {}", self.model.reference())
-    }
-}
-
-impl Forecasts {
-    fn plan(&self, partitions: usize, projection: Option<&Vec<usize>>) -> Result<Arc<dyn ExecutionPlan>> {
-        let experts =
-            self.model.specification().method.experts.read_in(&self.model.folder, partitions, partitions)?;
-        let (rows, schema) = (experts.step(self.step.clone())?, self.schema());
-        let Some(wanted) = projection else { return Ok(rows.into_plan()) };
-        let columns: Vec<_> = wanted
-            .iter()
-            .map(|&at| schema.field(at).name())
-            .map(|name| (name.as_str(), ident(name)))
-            .collect();
-        Ok(rows.select(&columns)?.into_plan())
-    }
-}
-
-impl TableProvider for Forecasts {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.step.schema.0)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::View
-    }
-
-    // It is spelt out because `async_trait` is slow to compile where a future holds a session.
-    fn scan<'a, 'b, 'c, 'd, 'f>(
-        &'a self,
-        session: &'b dyn Session,
-        projection: Option<&'c Vec<usize>>,
-        _: &'d [Expr],
-        _: Option<usize>,
-    ) -> BoxFuture<'f, PlanResult<Arc<dyn ExecutionPlan>>>
-    where
-        'a: 'f,
-        'b: 'f,
-        'c: 'f,
-        'd: 'f,
-    {
-        Box::pin(std::future::ready(
-            self.plan(session.config().target_partitions(), projection).map_err(Into::into),
-        ))
-    }
+    let (schema, own) = (Arc::clone(&step.schema.0), model.clone());
+    let scan = scan_flow(&model.reference(), schema, move |partitions| {
+        own.specification().method.experts.read_in(&own.folder, partitions, partitions)?.step(step.clone())
+    })?;
+    Ok(LogicalPlanBuilder::from(scan).sort(order)?.alias(FORECAST)?.build()?)
 }
 
 /// Turns experts into their series' forecasts.

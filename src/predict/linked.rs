@@ -125,7 +125,7 @@ impl<'a> LinkedRows<'a> {
                 self.judged(Expected::loss),
                 of_counts(|counts, actual| poisson_deviance(actual, counts.mean)),
             ],
-            Output::OutOfRange | Output::Components => Vec::new(),
+            Output::OutOfRange | Output::Components | Output::Reasons | Output::Trivial => Vec::new(),
         })
     }
 }

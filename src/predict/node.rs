@@ -30,11 +30,11 @@ use serde::{Deserialize, Serialize};
 
 use super::outputs::{Output, Wanted};
 use super::reading::{Reading, Shelf};
-use super::{GatherFindings, Layout, RejoinRows, Scorer, Scoring, SpoolRows, series};
+use super::{GatherFindings, Layout, Prober, RejoinRows, Scorer, Scoring, SpoolRows, reasons, series};
 use crate::dataflow::{Flow, Port, Runner, Step, StepExec, StoredSchema};
-use crate::engine::Scratch;
+use crate::engine::{Engine, Keeps, Scratch};
 use crate::features::Convention;
-use crate::model::{Model, Specification};
+use crate::model::Model;
 use crate::{Error, Result};
 use futures::future::BoxFuture;
 
@@ -47,8 +47,28 @@ const BATCH_ROWS: usize = 4096;
 pub(crate) struct ScoringRoom {
     /// Where the input's rows wait.
     pub(crate) scratch: Weak<Scratch>,
-    pub(crate) is_cluster: bool,
-    pub(crate) sorts_a_thread: usize,
+    pub(crate) engine: Engine,
+}
+
+impl ScoringRoom {
+    /// For a model of a table.
+    pub(crate) fn prober(
+        &self,
+        config: SessionConfig,
+        model: &Model,
+        scoring: &'static dyn Scoring,
+    ) -> Result<Prober> {
+        let scratch = self.scratch()?;
+        let runner =
+            Runner::new(self.engine.clone(), config.with_batch_size(BATCH_ROWS), scratch.location().clone());
+        Ok(Prober { runner, _scratch: scratch, model: model.clone(), scoring, combine: None })
+    }
+
+    fn scratch(&self) -> Result<Arc<Scratch>> {
+        self.scratch
+            .upgrade()
+            .ok_or_else(|| Error::failed("scoring is planned after its statement has ended"))
+    }
 }
 
 /// Teaches a session to plan scoring.
@@ -238,7 +258,7 @@ impl ExtensionPlanner for Planner {
         'h: 'f,
         'i: 'f,
     {
-        Box::pin(std::future::ready(Self::plan_score(node, logical_inputs, inputs, session)))
+        Self::plan_node(node, logical_inputs, inputs, session)
     }
 }
 
@@ -251,19 +271,42 @@ impl Planner {
         Box::pin(async move { planner.create_physical_plan(plan, session).await })
     }
 
-    fn plan_score(
+    fn plan_node<'a>(
         node: &dyn UserDefinedLogicalNode,
         logical_inputs: &[&LogicalPlan],
         inputs: &[Arc<dyn ExecutionPlan>],
         session: &dyn Session,
-    ) -> PlanResult<Option<Arc<dyn ExecutionPlan>>> {
+    ) -> Planned<'a, Option<Arc<dyn ExecutionPlan>>> {
         let (Some(score), Some(room)) =
             (node.as_any().downcast_ref::<Score>(), session.config().get_extension::<ScoringRoom>())
         else {
-            return Ok(None);
+            return Box::pin(std::future::ready(Ok(None)));
         };
+        let (step, input) =
+            (Self::unexpanded(score, &room, logical_inputs[0], &inputs[0]), Arc::clone(&inputs[0]));
+        let Request { model, scoring, combine, wanted } = score.request.as_ref();
+        let prober = scoring.filter(|_| wanted.outputs.contains(&Output::Reasons)).map(|scoring| {
+            room.prober(session.config().clone(), model, scoring)
+                .map(|prober| Prober { combine: *combine, ..prober })
+        });
+        Box::pin(async move {
+            let mut step = step?;
+            if let Some(prober) = prober {
+                step.reading.explainer = Some(reasons::prepare(&prober?).await?);
+            }
+            StepExec::plan(step, input).map(Some)
+        })
+    }
+
+    fn unexpanded(
+        score: &Score,
+        room: &ScoringRoom,
+        logical_input: &LogicalPlan,
+        input: &Arc<dyn ExecutionPlan>,
+    ) -> PlanResult<Unexpanded> {
+        let is_cluster = room.engine.is_cluster();
         let position = |expression: &Expr| match expression.clone().unalias_nested().data {
-            Expr::Column(column) => logical_inputs[0].schema().index_of_column(&column),
+            Expr::Column(column) => logical_input.schema().index_of_column(&column),
             other => internal_err!("a feature must be a column, not {other}"),
         };
         let Request { model, wanted, .. } = score.request.as_ref();
@@ -272,17 +315,16 @@ impl Planner {
         let mut features = score.columns.iter().map(position).collect::<PlanResult<Vec<_>>>()?;
         let mut keys = features.split_off(encoder.features.len());
         let target = keys.pop_if(|_| wanted.outputs.contains(&Output::Actual));
-        let fields = || features.iter().map(|&column| logical_inputs[0].schema().field(column));
+        let fields = || features.iter().map(|&column| logical_input.schema().field(column));
         encoder.features.iter_mut().zip(fields()).for_each(|(feature, field)| feature.adapt_to(field));
         let exposure = keys.pop_if(|_| encoder.observation.exposure.is_some());
         let conventions = fields().map(|field| Convention::of(field)).collect();
-        let is_few = !room.is_cluster && logical_inputs[0].max_rows().is_some_and(|rows| rows <= FEW_ROWS);
-        let shelf = match room.scratch.upgrade() {
-            _ if is_few => Shelf::Memory(Default::default()),
-            Some(scratch) => {
-                Shelf::Files(scratch.location().join(&uuid::Uuid::new_v4().simple().to_string()))
+        let is_few = !is_cluster && logical_input.max_rows().is_some_and(|rows| rows <= FEW_ROWS);
+        let shelf = match is_few {
+            true => Shelf::Memory(Default::default()),
+            false => {
+                Shelf::Files(room.scratch()?.location().join(&uuid::Uuid::new_v4().simple().to_string()))
             }
-            None => return internal_err!("scoring is planned after its statement has ended"),
         };
         let reading = Reading {
             shelf,
@@ -295,15 +337,15 @@ impl Planner {
             trained_rows: model.manifest.rows,
             model: model.reference(),
             wanted: wanted.clone(),
+            explainer: None,
         };
-        let step = Unexpanded {
+        Ok(Unexpanded {
             request: Some(Arc::clone(&score.request)),
             reading,
             // One file, or a sorted query, is one partition. Within one process a single spool keeps up.
-            may_spread: room.is_cluster && inputs[0].output_partitioning().partition_count() > 1,
-            sorts_a_thread: room.sorts_a_thread,
-        };
-        StepExec::plan(step, Arc::clone(&inputs[0])).map(Some)
+            may_spread: is_cluster && input.output_partitioning().partition_count() > 1,
+            sorts_a_thread: room.engine.partitions_a_thread(Keeps::Sort),
+        })
     }
 }
 
@@ -320,7 +362,6 @@ struct Unexpanded {
 impl Unexpanded {
     fn stages(&self, request: &Request, input: &Arc<dyn ExecutionPlan>, partitions: usize) -> Result<Flow> {
         let (reading, spools) = (&self.reading, input.output_partitioning().partition_count());
-        let Specification { kernel, method, link, .. } = &reading.specification;
         let gather = (spools > 1).then(|| GatherFindings { reading: reading.clone(), spools });
         let layout = match (&gather, &reading.shelf) {
             (Some(gather), _) => Layout::Spread(gather),
@@ -328,15 +369,10 @@ impl Unexpanded {
             (None, Shelf::Files(_)) => Layout::Ordered,
         };
         let scorer = Scorer {
-            folder: &request.model.folder,
-            kernel,
-            method,
             combine: request.combine,
             tells_far: request.wanted.outputs.contains(&Output::Uncertain),
             latent: request.wanted.latent,
-            further: link.as_ref().map_or(0, |link| link.global_parts.parts.len().saturating_sub(1)),
-            layout,
-            sorts_a_thread: self.sorts_a_thread,
+            ..Scorer::new(&request.model, layout, self.sorts_a_thread)
         };
         let spool = SpoolRows { reading: reading.clone(), is_spread: gather.is_some() };
         let tasks = if spool.is_spread { partitions } else { 1 };

@@ -16,6 +16,7 @@ pub(crate) struct ScoreOptions {
     pub(super) components: bool,
     pub(super) horizon: Option<usize>,
     pub(super) prefix: Option<String>,
+    pub(super) class: Option<String>,
     /// If not given, the session's setting.
     pub(crate) strict: Option<bool>,
 }
@@ -43,6 +44,7 @@ impl ScoreOptions {
                 );
             }
             "strict" => self.strict = Some(parse_switch(value).map_err(|_| invalid("true or false"))?),
+            "class" => self.class = Some(value.to_string()),
             _ => self.prefix = Some(value.to_string()),
         }
         Ok(())

@@ -30,6 +30,10 @@ pub(super) enum Output {
     OutOfRange,
     /// A series' trend, seasons and inputs.
     Components,
+    /// The baseline, and each feature's contribution. It comes right after the prediction.
+    Reasons,
+    /// The columns of [`Output::TRIVIAL`].
+    Trivial,
 }
 
 /// Some of the input's rows, with the experts' predictions.
@@ -48,6 +52,18 @@ impl Output {
     /// likeliest, the Brier score, its p-value and all the probabilities, packed.
     const JUDGED: [&[&str]; 2] =
         [&["_loss", "_deviance"], &["_loss", "_right", "_brier", "_p_value", "_packed"]];
+
+    /// The terms of the metrics of a model without features, and last that of this model's MASE.
+    const TRIVIAL: [&str; 6] = ["_size", "_square", "_loss", "_right", "_scaled", "_own_scaled"];
+
+    pub(super) fn trivial(suffix: &str) -> Expr {
+        ident(Self::Trivial.name(suffix))
+    }
+
+    /// The baseline is number 0.
+    pub(super) fn reason(number: usize) -> Expr {
+        ident(Self::Reasons.name(&number.to_string()))
+    }
 
     pub(super) fn judged(suffix: &str) -> Expr {
         ident(Self::Judged.name(suffix))
@@ -84,6 +100,11 @@ impl Output {
                 )
             }
             Self::Components => (components.collect(), DataType::Float64),
+            Self::Reasons => (
+                (0..=specification.encoder.features.len()).map(|number| number.to_string()).collect(),
+                DataType::Float64,
+            ),
+            Self::Trivial => (Self::TRIVIAL.map(String::from).into(), DataType::Float64),
             Self::Actual | Self::PValue => (vec![String::new()], DataType::Float64),
             Self::Uncertain | Self::OutOfRange => (vec![String::new()], DataType::Boolean),
         };
@@ -114,7 +135,7 @@ impl Output {
             finite_values(target, &encoder.target.name)
         };
         Ok(match self {
-            Self::Components | Self::Judged => stated(),
+            Self::Components | Self::Judged | Self::Reasons | Self::Trivial => stated(),
             _ if series.is_some() && !self.is_of_row() => stated(),
             Self::Prediction => rows.readout.columns(rows.predictions),
             Self::Actual => vec![Arc::new(Float64Array::from(actual()?))],
@@ -150,6 +171,8 @@ pub(super) struct Wanted {
     pub(super) outputs: Vec<Output>,
     pub(super) level: f64,
     pub(super) latent: bool,
+    /// The number of the class to explain, if not each row's likeliest.
+    pub(super) class: Option<usize>,
     /// Whether a table that differs from training is an error.
     pub(super) strict: bool,
     /// Whether the predictions are summed into metrics.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::outputs::Wanted;
 use crate::features::Convention;
-use crate::model::Specification;
+use crate::model::{Blob, Specification};
 use crate::storage::Location;
 
 /// A row's id is the number of its spool times this, plus its position there. Each run of a task has a spool of
@@ -63,6 +63,8 @@ pub(super) struct Reading {
     /// The model's name and version.
     pub(super) model: String,
     pub(super) wanted: Wanted,
+    /// With its folder, where a table's model is to give reasons.
+    pub(super) explainer: Option<(Location, Blob)>,
 }
 
 impl Reading {

@@ -11,8 +11,10 @@ use super::findings::DistantRows;
 use super::linked::LinkedRows;
 use super::outputs::{Output, ScoredRows};
 use super::reading::{Reading, SEGMENT_ROWS, SPOOL_ROWS, Shelf};
+use super::reasons::Explaining;
 use super::scorer::predictions;
 use super::tally::miscounted;
+use super::trivial;
 use crate::dataflow::{BatchWriter, Port, Step, StoredSchema, read_batch_file};
 use crate::{ErrorKind, Result};
 
@@ -65,7 +67,10 @@ impl Step for RejoinRows {
         let Reading { shelf, specification, wanted, target, .. } = &self.reading;
         let readout = specification.readout(wanted.level, wanted.latent);
         let (mut open, mut seen, mut distant) = (None::<Segment>, BTreeSet::new(), DistantRows::default());
-        let mut caveats = Caveats::default();
+        let (mut caveats, mut explaining) = (Caveats::default(), None);
+        if let Some(file) = &self.reading.explainer {
+            explaining = Some(Explaining::open(&port.runtime, file).await?);
+        }
         while let Some(batch) = port.next().await? {
             let ids = batch["row_id"].as_primitive::<Int64Type>().values();
             let mut done = 0;
@@ -88,7 +93,10 @@ impl Step for RejoinRows {
                         let found = linked.insert(LinkedRows::new(&self.reading, link, &rows, &stated)?);
                         distant.add_flags(found.are_uncertain());
                     }
-                    _ => beliefs = specification.beliefs(&features, &predictions(&stated))?,
+                    _ => {
+                        let values = || specification.encoder.values(&features, rows.num_rows());
+                        beliefs = specification.beliefs(values, &predictions(&stated))?;
+                    }
                 }
                 distant.add(&self.reading, &beliefs);
                 let scored = ScoredRows {
@@ -101,8 +109,14 @@ impl Step for RejoinRows {
                 };
                 let mut columns = rows.columns().to_vec();
                 for output in &wanted.outputs {
-                    columns.extend(match &linked {
-                        Some(linked) if *output != Output::OutOfRange => linked.values(*output)?,
+                    columns.extend(match (output, &mut explaining, &linked) {
+                        (Output::Reasons, Some(explaining), _) => {
+                            explaining.columns(&self.reading, &rows, &columns[rows.num_columns()..])?
+                        }
+                        (Output::Trivial, ..) if specification.series.is_none() => {
+                            trivial::of_table(&self.reading, &rows)?
+                        }
+                        (.., Some(linked)) if *output != Output::OutOfRange => linked.values(*output)?,
                         _ => output.values(&scored)?,
                     });
                 }
@@ -115,6 +129,7 @@ impl Step for RejoinRows {
         }
         distant.report(&self.reading);
         caveats.report(&self.reading);
+        explaining.iter().for_each(|explaining| explaining.report(&self.reading));
         self.check_none_missed(port, &seen).await
     }
 }

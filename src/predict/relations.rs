@@ -11,6 +11,7 @@ use super::node::{Request, Score};
 use super::outputs::{Output, Wanted};
 use super::{ScoreOptions, Scoring};
 use crate::features::find_column;
+use crate::files::quoted;
 use crate::model::{Model, Specification};
 use crate::{Error, Result};
 
@@ -49,6 +50,13 @@ pub(crate) const RELATIONS: &[Relation] = &[
         outputs: &[Output::Prediction, Output::Actual],
         finish: anomalies,
     },
+    Relation {
+        name: "explain_predict",
+        options: &["level", "combine", "prefix", "strict", "class"],
+        level: 0.95,
+        outputs: &[Output::Prediction, Output::Reasons],
+        finish: explain_predict,
+    },
     // It is never strict: counting the rows that differ is what it is for.
     Relation {
         name: "drift",
@@ -58,6 +66,45 @@ pub(crate) const RELATIONS: &[Relation] = &[
         finish: drift,
     },
 ];
+
+/// What `cross_validate` gives of one fold. SQL does not see it.
+pub(crate) const VALIDATION: Relation = Relation {
+    name: "cross_validate",
+    options: &[],
+    level: 0.95,
+    outputs: &[Output::Prediction, Output::Actual, Output::Trivial],
+    finish: |scored| scored.comparison.metrics(scored.rows, true),
+};
+
+fn explain_predict(scored: Scored) -> Result<LogicalPlanBuilder> {
+    let features = &scored.specification.encoder.features;
+    let names = scored.free_names(|mark| {
+        let contributions = features.iter().map(|feature| format!("contribution{mark}_{}", feature.name));
+        [format!("baseline{mark}")].into_iter().chain(contributions).collect()
+    });
+    let added = names.into_iter().enumerate().map(|(number, name)| Output::reason(number).alias(name));
+    let columns: Vec<_> = scored.input_and_prediction().into_iter().chain(added).collect();
+    Ok(scored.rows.project(columns)?)
+}
+
+/// The number of the class that the option `class` names.
+fn class_number(model: &Model, class: &str) -> Result<usize> {
+    let Some(classes) = model.specification().listed_classes() else {
+        return Err(Error::input(format!(
+            "`{}` gives no probability for each class, so leave `class` out",
+            model.name
+        )));
+    };
+    let labels = || classes.labels.iter().map(String::as_str);
+    labels().position(|label| label == class).ok_or_else(|| {
+        let known = Vec::from_iter(labels().take(20).map(quoted)).join(", ");
+        Error::input(format!(
+            "`{}` has no class {}; among its classes are {known}",
+            model.name,
+            quoted(class)
+        ))
+    })
+}
 
 fn predict(scored: Scored) -> Result<LogicalPlanBuilder> {
     let mut columns = scored.input_and_prediction();
@@ -83,7 +130,7 @@ fn anomalies(scored: Scored) -> Result<LogicalPlanBuilder> {
 }
 
 fn evaluate(scored: Scored) -> Result<LogicalPlanBuilder> {
-    scored.comparison.metrics(scored.rows)
+    scored.comparison.metrics(scored.rows, false)
 }
 
 fn drift(scored: Scored) -> Result<LogicalPlanBuilder> {
@@ -201,6 +248,7 @@ impl Relation {
                 .collect(),
             level,
             latent: options.latent,
+            class: options.class.as_deref().map(|class| class_number(model, class)).transpose()?,
             strict: options.strict == Some(true) && self.options.contains(&"strict"),
             is_evaluation: self.name == "evaluate",
         };

@@ -11,13 +11,18 @@ use dgp_math::internal::{Blend, Combined};
 use super::GatherFindings;
 use crate::Result;
 use crate::dataflow::{Flow, bytes_literal, gp_scalar, schema_of};
-use crate::model::{StoredKernel, StoredMethod};
+use crate::model::{Model, Specification, StoredKernel, StoredMethod};
 use crate::storage::Location;
 
 pub(crate) trait Scoring: Debug + Sync {
     /// Whether the caller may choose among the paper's rules.
     fn takes_combine(&self) -> bool {
         false
+    }
+
+    /// Which of its files has some training rows, if its experts have none.
+    fn rows_file(&self) -> Option<&'static str> {
+        None
     }
 
     /// Turns `(row_id, point)` into `(row_id, prediction)`, with each partition in the order of the ids.
@@ -51,7 +56,23 @@ pub(crate) struct Scorer<'a> {
     pub(crate) sorts_a_thread: usize,
 }
 
-impl Scorer<'_> {
+impl<'a> Scorer<'a> {
+    /// For the model's usual predictions.
+    pub(super) fn new(model: &'a Model, layout: Layout<'a>, sorts_a_thread: usize) -> Self {
+        let Specification { kernel, method, link, .. } = model.specification();
+        Self {
+            folder: &model.folder,
+            kernel,
+            method,
+            combine: None,
+            tells_far: false,
+            latent: false,
+            further: link.as_ref().map_or(0, |link| link.global_parts.parts.len().saturating_sub(1)),
+            layout,
+            sorts_a_thread,
+        }
+    }
+
     /// Turns `(row_id, sums)` into `(row_id, prediction)`, with the `totals` if there are further latent functions.
     pub(crate) fn combine(&self, sums: Flow, rule: Rule) -> Result<Flow> {
         let prediction =

@@ -15,7 +15,7 @@ use super::caveats::{CAVEAT, Caveat};
 use super::outputs::Output;
 use super::reading::Reading;
 use super::stages::{by_row, deal_runs};
-use super::{Layout, Scorer};
+use super::{Layout, Scorer, reasons, trivial};
 use crate::dataflow::{Flow, Gathered, Port, Step, schema_of};
 use crate::features::{finite_values, key_texts};
 use crate::model::{ExpertReader, Series, normal_quantile};
@@ -179,11 +179,9 @@ impl ScoreSeries {
             .flatten()
             .map(|packed| floats(packed).collect())
             .collect();
-        let timed = times
-            .iter()
-            .zip(&numbers)
-            .filter(|(time, _)| !time.is_nan())
-            .map(|(time, numbers)| (*time, &numbers[1..]));
+        let queries =
+            Vec::from_iter(times.iter().zip(&numbers).map(|(time, numbers)| (*time, &numbers[1..])));
+        let timed = queries.iter().copied().filter(|(time, _)| !time.is_nan());
         let predictions =
             predictor.as_mut().map(|predictor| predictor.predict(&Vec::from_iter(timed))).transpose()?;
         let mut predictions = predictions.into_iter().flatten();
@@ -226,6 +224,13 @@ impl ScoreSeries {
                 Output::Uncertain => stated.push(Arc::new(BooleanArray::from_iter(
                     caveats.iter().map(|caveat| Some(caveat.is_some())),
                 ))),
+                Output::Reasons => {
+                    stated.extend(reasons::of_series(predictor.as_deref_mut(), &queries, &outcomes)?)
+                }
+                Output::Trivial => {
+                    let targets = Vec::from_iter(numbers.iter().map(|numbers| numbers[0]));
+                    stated.extend(trivial::of_series(predictor.as_deref(), times, &targets, &outcomes));
+                }
                 Output::Actual | Output::Judged | Output::OutOfRange => {}
             }
         }

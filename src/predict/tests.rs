@@ -36,11 +36,13 @@ async fn rejoined(lost: Range<i64>) -> Result<usize, String> {
         exposure: None,
         target: None,
         trained_rows: 1,
+        explainer: None,
         model: model.reference(),
         wanted: Wanted {
             outputs: Vec::new(),
             level: 0.9,
             latent: false,
+            class: None,
             strict: false,
             is_evaluation: false,
         },

@@ -3,6 +3,7 @@
 //! The data is scored once. Sums over that one stream give every figure, and a sample gives the plots.
 
 use std::f64::consts::TAU;
+use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Float64Type;
@@ -13,13 +14,17 @@ use serde::Deserialize;
 
 use super::subject::{Subject, row_of};
 use super::words::files_in_brief;
-use crate::features::{Encoding, Feature, Task, find_column, finite_values};
+use crate::features::{Task, find_column};
 use crate::files::SourceFile;
+use crate::notes::Notes;
 use crate::{Error, Result, Session};
+use dgp_explain::shuffled;
 use dgp_math::internal::normal_cdf;
-use dgp_tabular::{ClassScores, ClassTally, Counts, poisson_deviance};
+use dgp_tabular::{ClassScores, ClassTally, Counts, Table, poisson_deviance};
 
-const SAMPLE_ROWS: usize = 2000;
+/// The sample has at most so many rows, and so many numbers.
+const SAMPLE_ROWS: usize = 20_000;
+const SAMPLE_NUMBERS: usize = 1 << 21;
 /// A name that no table has.
 const PREDICTED: &str = "__dgp_report";
 /// The level of `evaluate`'s coverage.
@@ -69,15 +74,19 @@ pub(super) struct Trial {
     pub(super) rows_without_target: u64,
     /// Each level, and the fraction of rows within its interval.
     pub(super) coverage: Vec<(f64, f64)>,
+    /// Random rows in a random order, and their values.
     pub(super) sample: Vec<Scored>,
+    pub(super) values: Table,
+    /// What scoring said of how the data differs.
+    pub(super) warnings: Vec<String>,
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Scored {
     pub(super) actual: f64,
     pub(super) predicted: f64,
     pub(super) is_covered: bool,
-    /// A value for each feature that is a number, in the model's order.
-    pub(super) numbers: Vec<Option<f64>>,
+    pub(super) exposure: f64,
 }
 
 impl Accuracy {
@@ -113,11 +122,20 @@ impl Accuracy {
         // Unlike `predict`, it asks for the target and reads it as `evaluate` does.
         let sql = "SELECT * FROM anomalies($model, $data, prefix => $prefix, p_value => true)";
         let model = subject.model.reference();
-        let mut rows =
-            session.stream(sql, &[("model", &model), ("data", data), ("prefix", PREDICTED)]).await?;
-        let mut tally = Tally::new(subject);
-        while let Some(batch) = rows.try_next().await? {
-            tally.add(&batch)?;
+        let (mut tally, notes) = (Tally::new(subject), Notes::default());
+        let score = async {
+            let mut rows =
+                session.stream(sql, &[("model", &model), ("data", data), ("prefix", PREDICTED)]).await?;
+            while let Some(batch) = rows.try_next().await? {
+                tally.add(&batch)?;
+            }
+            Ok::<_, Error>(())
+        };
+        notes.clone().gather(score).await?;
+        let mut warnings = Vec::new();
+        for (level, message) in notes.take() {
+            Notes::current().add(level, &message);
+            warnings.extend((level == log::Level::Warn).then_some(message));
         }
         if tally.rows == 0 {
             return Err(Error::input(format!(
@@ -126,7 +144,7 @@ impl Accuracy {
         }
         let inputs = &subject.model.manifest.inputs;
         let has_training_files = files.iter().any(|file| inputs.contains(file));
-        Ok(tally.finish(files_in_brief(files), has_training_files))
+        Ok(tally.finish(files_in_brief(files), has_training_files, warnings))
     }
 }
 
@@ -196,7 +214,7 @@ struct Tally<'a> {
     /// In their place, for classes.
     classes: Option<ClassTally>,
     /// A reservoir: every row so far is equally likely to be in it.
-    sample: Vec<Scored>,
+    sample: Vec<(Scored, Vec<f64>)>,
     chance: StdRng,
 }
 
@@ -227,14 +245,12 @@ impl<'a> Tally<'a> {
         let column = |name: &str| {
             Ok::<_, Error>(input.column(find_column(input.schema_ref(), name, "a column of the model")?))
         };
-        let mut numbers = Vec::new();
-        for Feature { name, encoding, .. } in subject.encodings() {
-            numbers.push(
-                matches!(encoding, Encoding::Number(_))
-                    .then(|| finite_values(column(name)?, name))
-                    .transpose()?,
-            );
-        }
+        let features = subject.encodings().iter().map(|feature| column(&feature.name).map(Arc::clone));
+        let values = subject
+            .model
+            .specification()
+            .encoder
+            .values(&features.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
         let (target, is_count) = (subject.target(), observation.task() == Task::Count);
         let exposures = observation
             .exposures(observation.exposure.as_deref().map(column).transpose()?, batch.num_rows())?;
@@ -275,23 +291,23 @@ impl<'a> Tally<'a> {
                 is_covered =
                     self.model.add([actual, predicted, stated[1].value(row), p_values.value(row)], is_count);
             }
-            self.consider(|| {
-                let numbers = numbers.iter().map(|values| values.as_ref()?[row]).collect();
-                Scored { actual, predicted, is_covered, numbers }
-            });
+            self.consider(
+                Scored { actual, predicted, is_covered, exposure: exposures[row] },
+                values.row(row),
+            );
         }
         Ok(())
     }
 
-    fn consider(&mut self, row: impl FnOnce() -> Scored) {
-        if self.sample.len() < SAMPLE_ROWS {
-            self.sample.push(row());
+    fn consider(&mut self, row: Scored, values: &[f64]) {
+        if self.sample.len() < SAMPLE_ROWS.min(SAMPLE_NUMBERS / values.len().max(1)) {
+            self.sample.push((row, values.to_vec()));
         } else if let Some(slot) = self.sample.get_mut(self.chance.random_range(0..self.rows) as usize) {
-            *slot = row();
+            *slot = (row, values.to_vec());
         }
     }
 
-    fn finish(self, name: String, has_training_files: bool) -> Accuracy {
+    fn finish(self, name: String, has_training_files: bool, warnings: Vec<String>) -> Accuracy {
         let (rows, scale) = (self.rows as f64, &self.subject.target().seen());
         let is_count = self.subject.observation().task() == Task::Count;
         let [mut model, mut baseline] =
@@ -305,12 +321,20 @@ impl<'a> Tally<'a> {
             (model, baseline) =
                 (scores.into(), (&scores.of_constant(&self.subject.observation().means)).into());
         }
+        let (mut sample, mut values) =
+            (Vec::new(), Table::new(self.subject.model.specification().encoder.width()));
+        for (row, own) in shuffled(self.sample.len(), 0).into_iter().map(|row| &self.sample[row]) {
+            sample.push(*row);
+            values.push(own.iter().copied());
+        }
         let trial = Trial {
             name,
             has_training_files,
             rows_without_target: self.rows_without_target,
             coverage: self.model.coverage(rows).collect(),
-            sample: self.sample,
+            sample,
+            values,
+            warnings,
         };
         Accuracy { rows: self.rows, model, baseline, classes, trial: Some(trial) }
     }

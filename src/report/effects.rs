@@ -1,26 +1,23 @@
-//! What the prediction does as one feature moves and the others stay at a typical row.
+//! What the mean prediction of some real rows does as one feature moves and their others stay as they are.
 
-use std::sync::Arc;
+use dgp_tabular::{Table, mean};
 
-use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch, StringArray};
-use datafusion::arrow::compute::{cast, concat_batches};
-use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, TimeUnit};
-use futures::TryStreamExt;
-
-use super::accuracy::Trial;
 use super::subject::Subject;
 use super::words::Unit;
-use crate::features::{Convention, Encoding, Feature};
-use crate::files::{Annotation, TimeSort};
-use crate::{Result, Session};
+use crate::Result;
+use crate::features::{Encoding, Feature};
+use crate::predict::{Answer, Prober};
 
 const MOST_EFFECTS: usize = 6;
 const MOST_CATEGORIES: usize = 8;
-const CURVE_POINTS: usize = 49;
-/// With fewer values than this, the data says less about a feature's spread than training did.
+const CURVE_POINTS: usize = 25;
+/// The effects are averaged over so many rows, which are chosen among so many.
+const AVERAGED_ROWS: usize = 100;
+const CANDIDATES: usize = 1000;
+/// With fewer values than this, the rows say less about a feature's spread than training did.
 const FEWEST_VALUES: usize = 100;
 
-/// The latent function's mean and its 95% interval.
+/// The means over the rows of the latent function, and of the ends of its 95% interval.
 #[derive(Clone, Copy)]
 pub(super) struct Estimate {
     pub(super) mean: f64,
@@ -47,7 +44,6 @@ pub(super) struct Effect {
 #[derive(Clone)]
 pub(super) struct Sweep {
     pub(super) values: Vec<Value>,
-    /// Where it is held while another feature moves.
     pub(super) typical: Value,
     /// Whether the numbers are steps along a range, rather than the only ones that occur.
     pub(super) is_curve: bool,
@@ -56,8 +52,8 @@ pub(super) struct Sweep {
 }
 
 impl Sweep {
-    /// `seen` holds the data's values, whose quantiles are not swayed by outliers as the mean is.
-    fn new(feature: &Feature, mut seen: Vec<f64>) -> Self {
+    /// `seen` holds real rows' values, sorted, whose quantiles are not swayed by outliers as the mean is.
+    fn new(feature: &Feature, seen: &[f64]) -> Self {
         let mut sweep = match &feature.encoding {
             Encoding::Category { indicators, .. } => {
                 let values: Vec<_> =
@@ -66,7 +62,7 @@ impl Sweep {
                 Self { values, typical, is_curve: false, unit: Unit::Plain, spread: 1.0 }
             }
             Encoding::Number(scale) => {
-                seen.sort_by(f64::total_cmp);
+                let seen = Vec::from_iter(seen.iter().map(|&measured| scale.restore(measured)));
                 Self::of_numbers([scale.minimum(), scale.mean(), scale.maximum(), scale.spread()], &seen)
             }
             Encoding::Time(scale) => {
@@ -113,93 +109,52 @@ impl Sweep {
     }
 }
 
-/// The effects of the most relevant features, from one small scoring pass.
-pub(super) async fn measure(
-    session: &Session,
-    subject: &Subject,
-    trial: Option<&Trial>,
-) -> Result<Vec<Effect>> {
-    let features = subject.encodings();
-    let sample = trial.map_or(&[][..], |trial| &trial.sample);
-    let seen = |feature: usize| sample.iter().filter_map(|row| row.numbers[feature]).collect();
-    let sweeps: Vec<_> =
-        features.iter().enumerate().map(|(at, feature)| Sweep::new(feature, seen(at))).collect();
-    let moving: Vec<usize> = (subject.features.iter().take(MOST_EFFECTS))
-        .filter_map(|top| features.iter().position(|feature| feature.name == top.feature))
-        .collect();
-    if moving.is_empty() {
-        return Ok(Vec::new());
+/// As a row of values holds it.
+fn measured(feature: &Feature, value: &Value) -> f64 {
+    match (value, &feature.encoding) {
+        (Value::Number(number), Encoding::Number(scale)) => scale.measure_number(*number),
+        (Value::Number(seconds), Encoding::Time(scale)) => scale.measure_number(1e9 * seconds),
+        (Value::Category(text), _) => {
+            feature.levels().iter().position(|level| level == text).map_or(f64::NAN, |level| level as f64)
+        }
+        _ => f64::NAN,
     }
+}
 
-    let columns = features.iter().zip(&sweeps).enumerate().map(|(at, (feature, own))| {
-        let values = moving.iter().flat_map(|&moved| {
-            sweeps[moved].values.iter().map(move |value| if moved == at { value } else { &own.typical })
-        });
-        column(feature, values)
+/// The effects of the most important features. The `real` rows are in a random order.
+pub(super) async fn measure(prober: &Prober, subject: &Subject, real: &Table) -> Result<Vec<Effect>> {
+    let (encoder, shown) = (&subject.model.specification().encoder, subject.shown_output());
+    let rows = spread_over_predictions(prober, real, shown).await?;
+    let (mut effects, mut grid) = (Vec::new(), Table::new(real.width));
+    for at in subject.ranked().take(MOST_EFFECTS) {
+        let feature = &encoder.features[at];
+        let sweep = Sweep::new(feature, &real.sorted(at));
+        for value in &sweep.values {
+            let moved = encoder.with_feature(&rows, at, std::iter::repeat(measured(feature, value)));
+            moved.each_row().for_each(|row| grid.push(row.iter().copied()));
+        }
+        effects.push(Effect { feature: feature.name.clone(), sweep, estimates: Vec::new() });
+    }
+    let answers = prober.ask(&grid, true).await?;
+    let mut estimates = answers.chunks(rows.rows).map(|answers| {
+        let end = |side: usize| {
+            mean(answers.iter().map(|row| row.bounds.map_or(row.means[shown], |ends| ends[side])))
+        };
+        Estimate { mean: mean(answers.iter().map(|row| row.means[shown])), lower: end(0), upper: end(1) }
     });
-    let (mut fields, mut columns): (Vec<_>, Vec<_>) = columns.collect::<Result<_>>()?;
-    if let Some(exposure) = &subject.observation().exposure {
-        fields.push(Field::new(exposure, DataType::Float64, true));
-        columns.push(Arc::new(Float64Array::from_value(1.0, columns[0].len())));
+    for effect in &mut effects {
+        effect.estimates.extend(estimates.by_ref().take(effect.sweep.values.len()));
     }
-    let grid = RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?;
-    let mut estimates = estimate(session, subject, grid).await?.into_iter();
-    let effect = |&moved: &usize| Effect {
-        feature: features[moved].name.clone(),
-        sweep: sweeps[moved].clone(),
-        estimates: estimates.by_ref().take(sweeps[moved].values.len()).collect(),
-    };
-    Ok(moving.iter().map(effect).collect())
+    Ok(effects)
 }
 
-/// In the feature's own convention, so that scoring has nothing to warn of.
-fn column<'a>(feature: &Feature, values: impl Iterator<Item = &'a Value>) -> Result<(Field, ArrayRef)> {
-    let number = |value: &Value| if let Value::Number(number) = value { Some(*number) } else { None };
-    let column: ArrayRef = match feature.encoding {
-        Encoding::Number(_) => Arc::new(values.map(number).collect::<Float64Array>()),
-        Encoding::Time(_) => {
-            let microseconds = values.map(|value| Some((number(value)? * 1e6).round() as i64));
-            let data_type = match feature.convention {
-                Some(Convention::Time(TimeSort::Span)) => DataType::Duration(TimeUnit::Microsecond),
-                Some(Convention::Time(TimeSort::Zoned)) => {
-                    DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
-                }
-                _ => DataType::Timestamp(TimeUnit::Microsecond, None),
-            };
-            cast(&microseconds.collect::<Int64Array>(), &data_type)?
-        }
-        Encoding::Category { .. } => {
-            let text = values.map(|value| if let Value::Category(text) = value { Some(text) } else { None });
-            Arc::new(text.collect::<StringArray>())
-        }
-    };
-    let mut field = Field::new(&feature.name, column.data_type().clone(), true);
-    if let Some(Convention::Unit(unit)) = &feature.convention {
-        Annotation::Unit.put(&mut field, unit);
+/// A few rows whose predictions are spread as those of all are, so that their mean is much the same.
+async fn spread_over_predictions(prober: &Prober, real: &Table, shown: usize) -> Result<Table> {
+    let some = real.select(0..real.rows.min(CANDIDATES));
+    if some.rows <= AVERAGED_ROWS {
+        return Ok(some);
     }
-    Ok((field, column))
-}
-
-async fn estimate(session: &Session, subject: &Subject, grid: RecordBatch) -> Result<Vec<Estimate>> {
-    let own = grid.num_columns();
-    session.register_table("report_grid", vec![grid])?;
-    let suffixes = subject.model.specification().suffixes();
-    // The probability of a listed class has no band.
-    let listed = subject
-        .shown_class()
-        .and_then(|class| suffixes.iter().position(|suffix| *suffix == format!("_probability_{class}")));
-    let sql = match listed {
-        Some(_) => "SELECT * FROM predict($model, report_grid)",
-        None => "SELECT * FROM predict($model, report_grid, latent => true)",
-    };
-    let rows = session.stream(sql, &[("model", &subject.model.reference())]).await;
-    // The plan holds the table from here on.
-    session.context.deregister_table("report_grid")?;
-    let rows = rows?;
-    let scored = concat_batches(&rows.schema(), &rows.try_collect::<Vec<_>>().await?)?;
-    let [mean, lower, upper] = listed
-        .map_or([0, 2, 3], |at| [at; 3])
-        .map(|added| scored.column(own + added).as_primitive::<Float64Type>());
-    let estimate = |row| Estimate { mean: mean.value(row), lower: lower.value(row), upper: upper.value(row) };
-    Ok((0..scored.num_rows()).map(estimate).collect())
+    let mut ranked: Vec<(usize, Answer)> = prober.ask(&some, false).await?.into_iter().enumerate().collect();
+    ranked.sort_by(|(_, a), (_, b)| a.means[shown].total_cmp(&b.means[shown]));
+    Ok(some.select((0..AVERAGED_ROWS).map(|part| ranked[(2 * part + 1) * some.rows / (2 * AVERAGED_ROWS)].0)))
 }

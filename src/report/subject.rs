@@ -50,7 +50,7 @@ pub(super) struct Summary {
 pub(super) struct FeatureInfo {
     pub(super) feature: String,
     pub(super) null_count: u64,
-    pub(super) relevance: Option<f64>,
+    pub(super) importance: Option<f64>,
     pub(super) categories: Option<u64>,
     pub(super) min: Option<f64>,
     pub(super) max: Option<f64>,
@@ -72,7 +72,7 @@ pub(super) struct Subject {
     /// Its manifest has what no relation shows: the input files, the categories and the calibration.
     pub(super) model: Model,
     pub(super) summary: Summary,
-    /// The most relevant first.
+    /// The most important first.
     pub(super) features: Vec<FeatureInfo>,
     pub(super) steps: Vec<Step>,
 }
@@ -91,7 +91,7 @@ impl Subject {
         let model = store.open(&state, Selector::Number(summary.version)).await?;
         let pinned = model.reference();
         let pinned = [("model", pinned.as_str())];
-        let features = "SELECT * FROM feature_info($model) ORDER BY relevance DESC, feature";
+        let features = "SELECT * FROM feature_info($model) ORDER BY importance DESC NULLS LAST, feature";
         let features = rows_of(session, features, &pinned).await?;
         let steps =
             rows_of(session, "SELECT * FROM training_info($model) ORDER BY evaluation", &pinned).await?;
@@ -106,10 +106,28 @@ impl Subject {
         &self.model.specification().encoder.observation
     }
 
-    /// The class whose probability the effects show: the second of two, or else the commonest.
+    /// Which of the model's means the effects show. Of classes it is the second of two, or else the commonest.
+    pub(super) fn shown_output(&self) -> usize {
+        let shares = &self.observation().means;
+        if shares.len() == 2 { 1 } else { Verdict::likeliest(shares) }
+    }
+
     pub(super) fn shown_class(&self) -> Option<&str> {
-        let (labels, shares) = (&self.observation().classes()?.labels, &self.observation().means);
-        Some(&labels[if labels.len() == 2 { 1 } else { Verdict::likeliest(shares) }])
+        Some(&self.observation().classes()?.labels[self.shown_output()])
+    }
+
+    /// The features' numbers, the most important first.
+    pub(super) fn ranked(&self) -> impl Iterator<Item = usize> {
+        self.features
+            .iter()
+            .filter_map(|info| self.encodings().iter().position(|feature| feature.name == info.feature))
+    }
+
+    /// Takes an `importance` for each feature, in the model's order.
+    pub(super) fn rank_by(&mut self, importance: &[f64]) {
+        let measured = Vec::from_iter(self.ranked().map(|at| importance[at]));
+        self.features.iter_mut().zip(measured).for_each(|(info, measured)| info.importance = Some(measured));
+        self.features.sort_by(|a, b| b.importance.unwrap_or(0.0).total_cmp(&a.importance.unwrap_or(0.0)));
     }
 
     /// The features' encodings, in the model's own order.

@@ -42,7 +42,9 @@ fn option(tokens: &[TokenWithSpan], is_training: bool) -> Option<(usize, Type)> 
     let [TokenWithSpan { token: Token::Word(name), .. }, operator, value, ..] = tokens else { return None };
     let kind = match (name.value.to_lowercase().as_str(), &operator.token) {
         ("level", Token::RArrow) => Type::FLOAT8,
-        ("horizon", Token::RArrow) => Type::INT8,
+        ("horizon" | "folds" | "experts" | "expert_rows" | "seed" | "max_iterations", Token::RArrow) => {
+            Type::INT8
+        }
         ("latent" | "components" | "strict" | "p_value", Token::RArrow) => Type::BOOL,
         ("horizon" | "experts" | "expert_rows" | "seed" | "max_iterations", Token::Eq) if is_training => {
             Type::INT8

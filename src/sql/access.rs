@@ -51,6 +51,10 @@ fn denied(message: String) -> Error {
     Error::new(ErrorKind::Denied, message)
 }
 
+fn refuse_if(is_read_only: bool, reason: &str) -> Result<()> {
+    if is_read_only { Err(denied(reason.into()).with_condition(Condition::ReadOnly)) } else { Ok(()) }
+}
+
 type Check<'a> = dyn Fn(&Location) -> Result<()> + 'a;
 
 fn check_links(folder: &Path, check: &Check, seen: &mut HashSet<PathBuf>) -> Result<()> {
@@ -84,14 +88,15 @@ impl Access {
         }
     }
 
+    /// Fails if the server is read-only.
+    pub(super) fn check_may_train(&self) -> Result<()> {
+        refuse_if(self.read_only, "the server is read-only: it neither trains nor writes")
+    }
+
     /// Fails if the server or the transaction is read-only.
     pub(super) fn check_may_change(&self) -> Result<()> {
-        let reason = match (self.read_only, self.is_frozen) {
-            (true, _) => "the server is read-only: it neither trains nor writes",
-            (_, true) => "the transaction is read-only; end it, or begin one that is READ WRITE",
-            _ => return Ok(()),
-        };
-        Err(denied(reason.into()).with_condition(Condition::ReadOnly))
+        self.check_may_train()?;
+        refuse_if(self.is_frozen, "the transaction is read-only; end it, or begin one that is READ WRITE")
     }
 
     /// For a file or a folder that is replaced, with all that is below it.

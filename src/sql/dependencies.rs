@@ -4,6 +4,7 @@
 //! that holds its position in the list.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, TableFactor, TableFunctionArgs,
@@ -13,6 +14,7 @@ use datafusion::sql::sqlparser::ast::{
 use super::Statement;
 use super::statement::{Kind, select_from, table_factor};
 use super::syntax::{Sql, constant, visit};
+use super::validation::{CROSS_VALIDATE, ValidationOptions};
 use crate::error::{Condition, suggestion};
 use crate::files::ReadOptions;
 use crate::predict::{FORECAST, FORECAST_OPTIONS, RELATIONS, Relation, ScoreOptions};
@@ -55,7 +57,7 @@ pub(super) fn function_names() -> impl Iterator<Item = &'static str> {
         .iter()
         .map(|relation| relation.name)
         .chain(Info::ALL.iter().map(|(name, _)| *name))
-        .chain([FORECAST])
+        .chain([FORECAST, CROSS_VALIDATE])
         .chain(READERS)
 }
 
@@ -72,6 +74,10 @@ pub(super) enum Dependency {
         model: String,
         options: ScoreOptions,
         /// Whether the table is named directly, so that only the model's columns matter.
+        is_direct: bool,
+    },
+    Validate {
+        options: Arc<ValidationOptions>,
         is_direct: bool,
     },
     Info(Info, String),
@@ -117,6 +123,15 @@ impl Dependencies {
         }
         let usage = |form: &str| Error::input(format!("expected {function}({form})"));
         let (unnamed, named) = split(&function, arguments)?;
+        if function == CROSS_VALIDATE {
+            let form = "table, target => 'column', …), where the table is a name, a 'path' or a (query";
+            let [table] = unnamed[..] else { return Err(usage(form)) };
+            let (options, is_direct) =
+                (Arc::new(ValidationOptions::check(named)?), !matches!(table, Expr::Subquery(_)));
+            let table = as_subquery(table)?.ok_or_else(|| usage(form))?;
+            return Ok(Some((Dependency::Validate { options, is_direct }, Some(table))));
+        }
+        let named = Vec::from_iter(named.into_iter().map(|(name, values)| (name, values.join(","))));
         let known = |names: &[&str]| match named.iter().find(|(name, _)| !names.contains(&name.as_str())) {
             Some((name, _)) => Err(Error::input(format!(
                 "{function} has no option `{name}`{}",
@@ -205,6 +220,7 @@ impl VisitorMut for Dependencies {
             None => return ControlFlow::Continue(()),
             Some(_) if RELATIONS.iter().any(|relation| relation.name == name) => "model, table",
             Some(_) if READERS.contains(&name.as_str()) => "'path'",
+            Some(CROSS_VALIDATE) => "table, target => 'column'",
             Some(_) => "model",
         };
         let advice =
@@ -218,7 +234,8 @@ impl VisitorMut for Dependencies {
     }
 }
 
-type Named = Vec<(String, String)>;
+/// Each name with its value, or with the items of its list.
+type Named = Vec<(String, Vec<String>)>;
 
 fn split<'a>(function: &str, arguments: &'a [FunctionArg]) -> Result<(Vec<&'a Expr>, Named)> {
     let (mut unnamed, mut named) = (Vec::new(), Vec::new());
@@ -226,7 +243,9 @@ fn split<'a>(function: &str, arguments: &'a [FunctionArg]) -> Result<(Vec<&'a Ex
         match argument {
             FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => unnamed.push(value),
             FunctionArg::Named { name, arg: FunctionArgExpr::Expr(value), .. } => {
-                let value = constant(value).ok_or_else(|| {
+                let items =
+                    if let Expr::Array(list) = value { &list.elem[..] } else { std::slice::from_ref(value) };
+                let value = items.iter().map(constant).collect::<Option<_>>().ok_or_else(|| {
                     Error::input(format!("the option `{name}` of {function} must be a constant"))
                 })?;
                 named.push((name.value.to_lowercase(), value));
@@ -290,6 +309,10 @@ impl Statement {
         {
             let read = match dependency {
                 Dependency::Files { path, .. } => crate::storage::Location::parse(&path)?.to_string(),
+                Dependency::Validate { options, .. } => match &options.training.hyperparameters {
+                    Some(file) => file.to_string(),
+                    None => continue,
+                },
                 Dependency::Score { model, .. }
                 | Dependency::Info(_, model)
                 | Dependency::Forecast(model, _) => {

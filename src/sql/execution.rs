@@ -9,12 +9,13 @@ use datafusion::logical_expr::LogicalPlan;
 use serde::Serialize;
 
 use super::{Session, Statement};
-use crate::Result;
-use crate::engine::{Keeps, Scratch};
+use crate::dataflow::Runner;
+use crate::engine::Scratch;
 use crate::files::{Annotation, ColumnHints, ReadOptions, Source, SourceFile, StandardInput, row_bytes};
-use crate::model::{ModelStore, State};
-use crate::predict::{ScoringRoom, scoring_config};
+use crate::model::{Model, ModelStore, State};
+use crate::predict::{Prober, ScoringRoom, scoring_config};
 use crate::storage::Location;
+use crate::{Result, methods};
 
 /// DataFusion sizes its batches in rows, and holds several outside its memory pool.
 const BATCH_BYTES: u64 = 4 << 20;
@@ -124,17 +125,22 @@ impl<'a> Execution<'a> {
         let widest = self.tables.values().map(|table| row_bytes(table.as_ref())).max().unwrap_or(0);
         let batch_rows = (BATCH_BYTES / widest.max(1)).clamp(1, config.batch_size() as u64);
         let config = config.with_batch_size(batch_rows as usize);
-        let room = ScoringRoom {
-            scratch: Arc::downgrade(&self.scratch),
-            is_cluster: self.session.engine.is_cluster(),
-            sorts_a_thread: self.session.engine.partitions_a_thread(Keeps::Sort),
-        };
-        *state.config_mut() = scoring_config(config.with_extension(Arc::new(room)), plan)?;
+        *state.config_mut() = scoring_config(config.with_extension(Arc::new(self.room())), plan)?;
         Ok(state)
     }
 
+    /// For the flows that are planned in `state`.
+    pub(super) fn runner(&self, state: &SessionState) -> Runner {
+        Runner::new(self.session.engine.clone(), state.config().clone(), self.scratch.location().clone())
+    }
+
+    fn room(&self) -> ScoringRoom {
+        ScoringRoom { scratch: Arc::downgrade(&self.scratch), engine: self.session.engine.clone() }
+    }
+
     pub(super) async fn start(&self, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
-        self.start_in(&self.state_for(plan).await?, plan).await
+        let plan = self.with_validations_run(plan).await?;
+        self.start_in(&self.state_for(&plan).await?, &plan).await
     }
 
     pub(super) async fn start_in(
@@ -143,5 +149,14 @@ impl<'a> Execution<'a> {
         plan: &LogicalPlan,
     ) -> Result<SendableRecordBatchStream> {
         self.session.start(state.create_physical_plan(plan).await?, state, !self.sources.is_empty()).await
+    }
+}
+
+impl Session {
+    /// For a model of a table.
+    pub(crate) fn prober(&self, model: &Model) -> Result<Prober> {
+        let (method, mut effects) = (methods::find(&model.specification().method.name)?, Effects::default());
+        let execution = Execution::near(self, Some(&model.name), &mut effects);
+        execution.room().prober(self.context.copied_config(), model, method)
     }
 }

@@ -7,7 +7,7 @@ use datafusion::logical_expr::LogicalPlan;
 use super::Reply;
 use super::execution::Execution;
 use super::syntax::Sql;
-use crate::dataflow::{Flow, Runner, write_in_parts};
+use crate::dataflow::{Flow, write_in_parts};
 use crate::engine::Restartable;
 use crate::files::{ColumnHints, Output, WriteOptions};
 use crate::predict::is_spread;
@@ -34,6 +34,7 @@ impl Execution<'_> {
                 store.name
             )));
         }
+        let plan = self.with_validations_run(&plan).await?;
         let (engine, this) = (&self.session.engine, &*self);
         let write = || async {
             let mut state = this.state_for(&plan).await?;
@@ -65,7 +66,7 @@ impl Execution<'_> {
         if !is_spread(&rows)? {
             return Ok(None);
         }
-        let runner = Runner::new(engine.clone(), state.config().clone(), self.scratch.location().clone());
+        let runner = self.runner(&state);
         write_in_parts(&runner, Flow::new(rows, state.config().target_partitions()), output, options).await
     }
 }

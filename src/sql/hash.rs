@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{exec_err, plan_err};
@@ -44,6 +44,17 @@ impl ScalarUDFImpl for Hash {
         let hashes = Int64Array::from_iter_values(rows.into_iter().map(|hash| (hash >> 1) as i64));
         Ok(ColumnarValue::Array(Arc::new(hashes)))
     }
+}
+
+/// The same of all of a batch's columns, before it is cut to 63 bits.
+pub(super) fn hash_rows(batch: &RecordBatch) -> PlanResult<Vec<u64>> {
+    let mut rows = vec![0; batch.num_rows()];
+    batch
+        .columns()
+        .iter()
+        .zip(batch.schema_ref().fields())
+        .try_for_each(|(column, field)| fold_into(&mut rows, column, field))?;
+    Ok(rows)
 }
 
 fn fold(state: u64, digest: u64) -> u64 {

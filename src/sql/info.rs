@@ -271,6 +271,7 @@ struct FeatureRow<'a> {
     length_scale: Option<f64>,
     /// How far predictions move without the feature. For a plain model, how many length scales its deviation spans.
     reach: f64,
+    importance: Option<f64>,
     inputs: Vec<String>,
     is_warped: bool,
     /// Those of the global part, by their columns' names.
@@ -311,6 +312,7 @@ fn feature_info(manifest: &Manifest) -> Result<RecordBatch> {
             feature,
             length_scale: values.reduce(f64::min),
             reach: explained.map_or_else(squares, |explained| explained[at]).sqrt(),
+            importance: manifest.importance.as_ref().and_then(|all| all.get(at).copied()),
             inputs: inputs.iter().map(|(input, _)| input.name.clone()).collect(),
             is_warped: encoder.inputs.iter().flat_map(|inputs| &inputs.list).any(is_warped),
             terms: terms.into_iter().map(|column| encoder.value_name(column)).collect(),
@@ -354,6 +356,7 @@ fn feature_info(manifest: &Manifest) -> Result<RecordBatch> {
         .flag("warped", |row| row.is_warped)
         .text("inputs", |row| row.inputs.join(", "))
         .text("global_terms", |row| row.terms.join(", "))
+        .number("importance", |row| row.importance.filter(|_| !is_the_time(row)))
         .finish()
 }
 

@@ -21,6 +21,8 @@ mod spelling;
 mod statement;
 mod syntax;
 mod tables;
+mod training;
+mod validation;
 
 pub(crate) use access::Access;
 pub(crate) use dependencies::Footprint;
@@ -33,3 +35,4 @@ pub use session::{Session, SessionOptions};
 pub(crate) use statement::Statement;
 pub(crate) use syntax::is_word;
 pub(crate) use tables::Outline;
+pub(crate) use validation::{CountMarks, DealFolds, MarkRows};

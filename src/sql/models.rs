@@ -9,19 +9,19 @@ use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, SchemaR
 use datafusion::catalog::MemTable;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Volatility};
+use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
 use datafusion::sql::sqlparser::ast;
 
 use super::Reply;
 use super::execution::Execution;
 use super::statement::{Gate, IfExists};
 use super::syntax::Sql;
+use super::training::{Roles, hints_of};
 use super::{Effects, Session};
-use crate::dataflow::{Flow, Runner};
+use crate::dataflow::Flow;
 use crate::error::Condition;
-use crate::features::{Chosen, Task, choose_columns};
 use crate::files::{ColumnHints, counted};
-use crate::model::{Choice, Draft, Model, ModelStore, Selector, Specification, State};
+use crate::model::{Choice, Draft, Model, ModelStore, OwnUnits, Selector, Specification, State};
 use crate::train::{Job, TrainOptions, fingerprint, read_hyperparameters};
 use crate::{Error, Result, methods};
 
@@ -92,24 +92,9 @@ impl Execution<'_> {
         if must_be_first && !state.versions.is_empty() {
             return self.leave_existing(&store, if_exists);
         }
-        let mut start = None;
-        if let Some(file) = &options.hyperparameters {
-            session.access.check_read(file)?;
-            start = Some(read_hyperparameters(session.engine.runtime(), file, options).await?);
-        }
-        let plan = self.plan(query.clone(), &training_hints(&query, options)).await?;
-        let Chosen { columns, keys } = choose_columns(plan.schema().as_arrow(), options.roles())?;
-        if keys.is_none() {
-            options.series.refuse_without_time()?;
-        }
-        let columns: Vec<_> = columns
-            .into_iter()
-            .map(|index| Expr::Column(plan.schema().qualified_field(index).into()))
-            .collect();
-        let plan = LogicalPlanBuilder::from(plan).project(columns)?.build()?;
-
-        let method = methods::find(options.method)?;
-        let intake = options.intake(plan.schema().field(0), method)?;
+        let mut start = self.given_hyperparameters(options).await?;
+        let (roles, plan) =
+            Roles::assign(self.plan(query.clone(), &training_hints(&query, options)).await?, options)?;
         let (inputs, reading) = (self.input_files(), session.settings().reading.clone());
         let recipe =
             (query.to_string(), plan.display_indent().to_string(), &options.given, &start, &inputs, reading);
@@ -134,7 +119,7 @@ impl Execution<'_> {
             let model = self.model(name).await?;
             let Specification { encoder, kernel, series, .. } = model.specification();
             // A table's choices do not suit series, or the reverse.
-            if series.is_some() == keys.is_some() {
+            if series.is_some() == roles.keys.is_some() {
                 start = series.is_none().then(|| kernel.in_own_units(encoder));
                 earlier_task = Some(encoder.observation.task());
                 let transform = encoder.target.transform.power();
@@ -142,17 +127,17 @@ impl Execution<'_> {
             }
         }
 
+        let plan = self.with_validations_run(&plan).await?;
         let planning = self.state_for(&plan).await?;
-        let table = async || -> Result<Flow> {
+        let table = || async {
             Ok(Flow::new(planning.create_physical_plan(&plan).await?, planning.config().target_partitions()))
         };
-        let runner =
-            Runner::new(session.engine.clone(), planning.config().clone(), self.scratch.location().clone());
+        let runner = self.runner(&planning);
         let job = Job {
             runner: &runner,
             store: &store,
             options,
-            method,
+            method: methods::find(options.method)?,
             start,
             kept,
             earlier_task,
@@ -160,15 +145,7 @@ impl Execution<'_> {
             fingerprint,
             must_be_first,
         };
-        let series = match keys {
-            Some(keys) => Box::pin(job.read_series(table().await?, keys)).await?,
-            None => None,
-        };
-        let trained = match series {
-            Some(series) => Box::pin(job.run_on_series(series)).await?,
-            None => job.run(table().await?, intake).await?,
-        };
-        let Some((version, manifest)) = trained else {
+        let Some((version, manifest)) = roles.train(job, table).await? else {
             return self.leave_existing(&store, if_exists);
         };
         let reference = format!("{}@{version}", store.name);
@@ -178,6 +155,13 @@ impl Execution<'_> {
         self.effects.versions_promoted.extend(options.promote.then(|| reference.clone()));
         self.effects.versions_written.push(reference);
         Ok(Reply::Done(Some(rows)))
+    }
+
+    /// Those in the file that the options name, if they name one.
+    pub(super) async fn given_hyperparameters(&self, options: &TrainOptions) -> Result<Option<OwnUnits>> {
+        let Some(file) = &options.hyperparameters else { return Ok(None) };
+        self.session.access.check_read(file)?;
+        read_hyperparameters(self.session.engine.runtime(), file, options).await.map(Some)
     }
 
     /// Ends a `CREATE MODEL` that may not add a version.
@@ -335,30 +319,7 @@ fn training_hints(query: &Sql, options: &TrainOptions) -> ColumnHints {
     if query.with.is_some() || query.body.as_select().filter(is_whole_table).is_none() {
         return ColumnHints::default();
     }
-    let names = |items: &[String]| {
-        items
-            .iter()
-            .flat_map(|item| item.split(',').map(str::trim).chain([item.as_str()]))
-            .map(String::from)
-            .collect::<Vec<_>>()
-    };
-    let (target, task) = (vec![options.target.clone()], &options.task);
-    let mut numeric =
-        Vec::from_iter([&task.weight, &task.noise, &task.exposure].into_iter().flatten().cloned());
-    numeric.extend(task.given.filter(|task| *task != Task::Classification).map(|_| options.target.clone()));
-    let used = (!options.features.is_empty()).then(|| {
-        [
-            names(&options.features),
-            target.clone(),
-            numeric.clone(),
-            Vec::from_iter(options.group.clone()),
-            Vec::from_iter(options.series.time.clone()),
-            names(&options.series.keys),
-        ]
-        .concat()
-    });
-    let target = if task.given.is_none() { target } else { Vec::new() };
-    ColumnHints { numeric, target, used, unused: names(&options.exclude), ..Default::default() }
+    hints_of(options)
 }
 
 /// Whether the same files must give the same rows: no clock, no chance, and no table in memory.

@@ -5,14 +5,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
-use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::common::{SchemaError, TableReference, plan_err};
-use datafusion::datasource::provider_as_source;
 use datafusion::error::{DataFusionError, Result as PlanResult};
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor, VisitorMut,
@@ -22,12 +20,15 @@ use futures::TryStreamExt;
 use super::dependencies::{Dependencies, Dependency, MARKER, function_names};
 use super::execution::Execution;
 use super::syntax::{Sql, visit};
+use super::training::hints_of;
+use super::validation::{Validation, ValidationOptions};
 use super::{clauses, copies, sample, spelling};
+use crate::dataflow::{scan_batches, scan_table};
 use crate::error::{Condition, suggestion};
 use crate::features::Encoding;
 use crate::files::ColumnHints;
 use crate::foreign_text::{Complaint, complaint};
-use crate::model::{Model, Specification};
+use crate::model::Model;
 use crate::predict::{Relation, ScoreOptions, forecast};
 use crate::{Error, Result, methods};
 
@@ -36,18 +37,7 @@ use crate::{Error, Result, methods};
 enum Loaded {
     Table(LogicalPlan),
     Score { relation: &'static Relation, model: Model, options: ScoreOptions, is_direct: bool },
-}
-
-fn scan(name: &str, table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
-    Ok(LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(table), None)?.build()?)
-}
-
-pub(super) fn scan_batches(
-    name: &str,
-    schema: datafusion::arrow::datatypes::SchemaRef,
-    batches: Vec<RecordBatch>,
-) -> Result<LogicalPlan> {
-    scan(name, Arc::new(MemTable::try_new(schema, vec![batches])?))
+    Validate { options: Arc<ValidationOptions>, is_direct: bool },
 }
 
 /// Tells the readers of text files which columns a model needs, and as what.
@@ -137,6 +127,7 @@ impl Execution<'_> {
                     options.strict.get_or_insert(self.session.settings().strict);
                     Loaded::Score { relation, model: self.model(&model).await?, options, is_direct }
                 }
+                Dependency::Validate { options, is_direct } => Loaded::Validate { options, is_direct },
                 Dependency::Forecast(model, options) => {
                     Loaded::Table(forecast(&self.model(&model).await?, &options)?)
                 }
@@ -149,13 +140,15 @@ impl Execution<'_> {
                         Some(Loaded::Score { relation, model, is_direct, .. }) => {
                             hints_for(model, relation, *is_direct)
                         }
+                        Some(Loaded::Validate { options, is_direct: true }) => hints_of(&options.training),
+                        Some(Loaded::Validate { .. }) => ColumnHints::default(),
                         _ => hints.clone(),
                     };
                     hints.add_used(&named);
                     hints.spelt_times_as_text = self.spelt_times_as_text;
                     let name =
                         path.trim_end_matches('/').rsplit('/').next().and_then(|file| file.split('.').next());
-                    Loaded::Table(scan(
+                    Loaded::Table(scan_table(
                         name.filter(|name| !name.is_empty()).unwrap_or("files"),
                         self.table(&path, &options, hints).await?,
                     )?)
@@ -326,22 +319,23 @@ impl RelationPlanner for Markers {
         };
         let mut arguments = arguments.into_iter();
         let position = arguments.next().and_then(|position| position.to_string().parse::<usize>().ok());
-        let plan = match (position.and_then(|position| self.0.get(position)), arguments.next()) {
-            (Some(Loaded::Table(plan)), _) => plan.clone(),
-            (
-                Some(Loaded::Score { relation, model, options, .. }),
-                Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Subquery(subquery)))),
-            ) => {
-                let input = context.plan(TableFactor::Derived {
+        let input = match arguments.next() {
+            Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Subquery(subquery)))) => {
+                Some(context.plan(TableFactor::Derived {
                     lateral: false,
                     subquery,
                     alias: None,
                     sample: None,
-                })?;
-                let Specification { method, series, .. } = model.specification();
-                let method = series.is_none().then(|| methods::find(&method.name)).transpose()?;
-                relation.plan(model, method.map(|method| method as _), input, options)?
+                })?)
             }
+            _ => None,
+        };
+        let plan = match (position.and_then(|position| self.0.get(position)), input) {
+            (Some(Loaded::Table(plan)), _) => plan.clone(),
+            (Some(Loaded::Score { relation, model, options, .. }), Some(input)) => {
+                relation.plan(model, methods::scoring_of(model)?, input, options)?
+            }
+            (Some(Loaded::Validate { options, .. }), Some(input)) => Validation::plan(options, input)?,
             _ => return plan_err!("{MARKER} is not a function"),
         };
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))))

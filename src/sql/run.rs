@@ -14,10 +14,10 @@ use datafusion::sql::sqlparser::ast;
 use futures::{FutureExt, TryStreamExt};
 
 use super::execution::{Effects, Execution};
-use super::plan::scan_batches;
 use super::statement::Kind;
 use super::syntax::Sql;
 use super::{Reply, Script, Session, Statement};
+use crate::dataflow::scan_batches;
 use crate::files::{ColumnHints, name_damaged_input};
 use crate::{Error, ErrorKind, Result};
 

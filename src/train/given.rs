@@ -54,7 +54,7 @@ impl GivenOptions {
     }
 
     /// The first of `names` that is given.
-    pub(super) fn first_of(&self, names: &[&'static str]) -> Option<&'static str> {
+    pub(crate) fn first_of(&self, names: &[&'static str]) -> Option<&'static str> {
         names.iter().copied().find(|name| self.0.contains_key(*name))
     }
 

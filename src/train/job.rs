@@ -6,14 +6,15 @@ use sha2::{Digest, Sha256};
 
 use super::checkpoint::Checkpoint;
 use super::rows::Rows;
+use super::sampled::Sampled;
 use super::values::read_values;
 use super::{Adaptation, Adapted, Fit, Fitter, Method, Run, TrainOptions, Trained};
 use crate::dataflow::{Flow, Runner};
 use crate::features::{Intake, Purpose, Task, profile};
 use crate::files::SourceFile;
 use crate::model::{
-    Calibration, Choice, Draft, FORMAT_VERSION, GlobalPart, Likelihood, Manifest, Metrics, ModelStore,
-    OwnUnits, Specification,
+    Calibration, Cautions, Choice, Concern, Draft, FORMAT_VERSION, GlobalPart, Importance, Likelihood,
+    Manifest, Metrics, ModelStore, OwnUnits, SAMPLE, Specification, packed_sample,
 };
 use crate::progress::Progress;
 use crate::storage::Location;
@@ -23,10 +24,6 @@ use crate::{Error, ErrorKind, Result};
 const BUCKET_ROWS: u64 = 64;
 /// Of the intervals whose coverage a model stores.
 const STORED_LEVEL: f64 = 0.95;
-/// A model that explains less of the held-out variance than this is no better than the mean.
-const LEAST_R2: f64 = 0.005;
-/// A model of classes or counts can gain this much over all the held-out rows by chance.
-const LEAST_NATS: f64 = 3.0;
 
 /// One request to train.
 pub(crate) struct Job<'a> {
@@ -114,12 +111,14 @@ impl<'a> Job<'a> {
         }
         let buckets =
             self.method.plan(options, profile.rows, runner)?.unwrap_or(profile.rows.div_ceil(BUCKET_ROWS));
+        let cautions = Cautions::default();
         let (profile, rows) = if adapts {
-            read_values(runner, table, profile, &purpose, options, buckets).await?
+            read_values(runner, table, profile, &purpose, options, buckets, &cautions).await?
         } else {
             let rows = Rows::encode(runner, table, &profile, options.seed, buckets).await?;
             (profile, rows)
         };
+        let sampled = Sampled::new(runner, &rows, &profile.encoder, adapts).await?;
 
         let checkpoint_file =
             self.store.checkpoints().join(&format!("{}.json", fingerprint(&options.given)?));
@@ -142,8 +141,15 @@ impl<'a> Job<'a> {
             start: self.start.as_ref(),
             kept: self.kept,
             folder: draft.folder(),
+            cautions: &cautions,
         };
-        let Trained { method, fit, held_out, adapted } = match self.method.train(&run, &mut fitter).await {
+        let train = async {
+            let mut trained = self.method.train(&run, &mut fitter).await?;
+            trained.method.files.extend(run.write_files([(SAMPLE, packed_sample(sampled.kept()))]).await?);
+            let (encoder, theta) = (profile.encoder.clone(), trained.fit.theta.clone());
+            Ok::<_, Error>((trained, runner.compute(move || sampled.by_stand_in(&encoder, &theta)).await?))
+        };
+        let (Trained { method, fit, held_out, adapted }, of_stand_in) = match train.await {
             Ok(trained) => trained,
             Err(error) => {
                 // After a fault the same command can resume; bad input would only fail again.
@@ -161,12 +167,14 @@ impl<'a> Job<'a> {
             Some(Adapted { profile, choice, adaptation }) => (profile, Some(choice), Some(adaptation)),
             None => (profile, None, None),
         };
+        let mut importance = None;
         let (global_part, widening, link, linked_metrics) = match adaptation {
             Some(Adaptation::Number { global_part, widening, held_units }) => {
                 (global_part, Some((widening, held_units)), None, None)
             }
             Some(Adaptation::Link(link, rows)) => {
                 let metrics = Metrics::of_link(&link, &profile.encoder.observation, &rows, STORED_LEVEL);
+                importance = Importance::new(&profile.encoder).of_link(&rows, &link);
                 (GlobalPart::None, None, Some(link), metrics)
             }
             None => (GlobalPart::None, None, None, None),
@@ -189,11 +197,13 @@ impl<'a> Job<'a> {
         if let Some(rows) = &held_out {
             specification.choose_smear(rows);
         }
-        let metrics = held_out
-            .map(|rows| Metrics::of_numbers(&rows, &specification.readout(STORED_LEVEL, false)))
-            .or(linked_metrics);
-        if let Some(metrics) = metrics.as_ref().filter(|_| !specification.encoder.features.is_empty()) {
-            warn_if_useless(metrics, &specification.encoder.target.name);
+        let (encoder, readout) = (&specification.encoder, specification.readout(STORED_LEVEL, false));
+        let shuffled = held_out.as_ref().filter(|_| adapts).unwrap_or(&of_stand_in);
+        let importance = importance.or_else(|| Importance::new(encoder).of_numbers(shuffled, &readout));
+        let metrics = held_out.map(|rows| Metrics::of_numbers(&rows, &readout)).or(linked_metrics);
+        let judged = metrics.as_ref().filter(|_| !encoder.features.is_empty());
+        if let Some(message) = judged.and_then(|metrics| metrics.uselessness(&encoder.target.name)) {
+            cautions.warn(Concern::NoGain, message);
         }
         let manifest = Manifest {
             format_version: FORMAT_VERSION,
@@ -206,6 +216,8 @@ impl<'a> Job<'a> {
             specification,
             choice,
             metrics,
+            importance,
+            cautions: cautions.take(),
             converged: fit.converged,
             history: fitter.history,
         };
@@ -213,28 +225,6 @@ impl<'a> Job<'a> {
         Checkpoint::remove(runner.runtime(), &checkpoint_file).await;
         self.store.remove_empty_folders();
         Ok(version.map(|version| (version, manifest)))
-    }
-}
-
-fn warn_if_useless(metrics: &Metrics, target: &str) {
-    if let Some(baseline) = metrics.baseline_loss {
-        let (rows, loss) = (metrics.rows as f64, metrics.nlpd);
-        if rows > 2.0 && rows * (baseline - loss) < LEAST_NATS.min(0.05 * rows) {
-            log::warn!(
-                "on held-out rows the model is no better than predicting the overall {} of `{target}` (its log loss is {loss:.4} \
-                 against {baseline:.4}); it needs other features or more rows",
-                if metrics.classes.is_some() { "shares" } else { "rate" }
-            );
-        }
-        return;
-    }
-    // The best of several candidates explains a little of a few rows by chance.
-    let least = LEAST_R2 + (10.0 / metrics.rows as f64).min(0.1);
-    if let Some(r2) = metrics.r2.filter(|r2| *r2 < least && metrics.rows > 2) {
-        log::warn!(
-            "on held-out rows the model is no better than predicting the mean of `{target}` (r² is {r2:.3}); it needs \
-             other features or more rows"
-        );
     }
 }
 

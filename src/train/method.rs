@@ -11,7 +11,9 @@ use super::{Fit, Fitter, TrainOptions};
 use crate::Result;
 use crate::dataflow::{Runner, StepCodec};
 use crate::features::Profile;
-use crate::model::{Blob, Choice, GlobalPart, Likelihood, Link, OwnUnits, Residual, StoredMethod, Widening};
+use crate::model::{
+    Blob, Cautions, Choice, GlobalPart, Likelihood, Link, OwnUnits, Residual, StoredMethod, Widening,
+};
 use crate::predict::Scoring;
 use crate::storage::Location;
 use futures::future::BoxFuture;
@@ -68,6 +70,7 @@ pub(crate) struct Run<'a> {
     pub(crate) kept: Option<Choice>,
     /// The new version's folder.
     pub(crate) folder: &'a Location,
+    pub(crate) cautions: &'a Cautions,
 }
 
 pub(crate) struct Trained {

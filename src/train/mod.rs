@@ -9,6 +9,7 @@ mod method;
 mod objective;
 mod options;
 mod rows;
+mod sampled;
 mod search;
 mod series;
 mod task;

@@ -19,6 +19,7 @@ use crate::dataflow::{BatchFiles, Call, Port, Runner, Step};
 use crate::features::{
     Encoder, Profile, Purpose, group_numbers, packed_points, profile, with_notes, with_target,
 };
+use crate::model::{Cautions, Concern};
 
 /// The driver holds at most this many rows of values, and this many numbers.
 const MOST_STUDIED_ROWS: u64 = 24_576;
@@ -84,6 +85,7 @@ pub(super) async fn read_values(
     purpose: &Purpose,
     options: &TrainOptions,
     buckets: u64,
+    cautions: &Cautions,
 ) -> Result<(Profile, Rows)> {
     let seed = options.seed;
     let mut reading = Reading::new(runner, &table, first, purpose, seed).await?;
@@ -98,7 +100,8 @@ pub(super) async fn read_values(
         for feature in &mut second.encoder.features {
             feature.fences = wild.iter().find(|found| found.column == feature.name).map(|found| found.fences);
         }
-        wild.iter().for_each(|found| found.warn(&reading.profile, &second));
+        wild.iter()
+            .for_each(|found| cautions.warn(Concern::WildValues, found.in_words(&reading.profile, &second)));
         reading = Reading::new(runner, &table, second, purpose, seed).await?;
     }
     table.remove(runner).await?;
@@ -119,11 +122,11 @@ pub(super) async fn read_values(
     }
     let rows = Rows::with_even_keys(runner, files, dims, buckets).await?;
     if rows.count < profile.rows {
-        log::warn!(
-            "{} of {} rows repeat another row exactly, as after a join, so each is used once",
-            profile.rows - rows.count,
-            profile.rows
+        let (all, copies) = (profile.rows, profile.rows - rows.count);
+        let message = format!(
+            "{copies} of {all} rows repeat another row exactly, as after a join, so each is used once"
         );
+        cautions.warn(Concern::Copies, message);
     }
     Ok((profile, rows))
 }

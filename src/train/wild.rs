@@ -6,7 +6,7 @@ use datafusion::arrow::array::{AsArray, BooleanArray};
 use datafusion::arrow::compute::nullif;
 use datafusion::arrow::datatypes::{Float64Type, Schema, SchemaRef};
 use dgp_math::internal::floats;
-use dgp_tabular::{Backfit, Columns, Table, fences, mean, root_mean_square};
+use dgp_tabular::{Backfit, Columns, Table, WILD_GAP, fences, mean, root_mean_square};
 use serde::{Deserialize, Serialize};
 
 use super::rows::Sample;
@@ -15,8 +15,6 @@ use crate::dataflow::{BatchFiles, Port, Runner, Step, findings_schema};
 use crate::features::{Encoder, Encoding, Profile, finite_values};
 use crate::files::{counted, quoted};
 
-/// How many times as far out as any ordinary value a wild one lies.
-const GAP: f64 = 8.0;
 /// How many of each end of a column are looked at, beside a sample.
 const EXTREMES: usize = 64;
 /// Fewer wild targets than this cannot show that the features explain them.
@@ -40,7 +38,7 @@ pub(crate) fn spelt_number(value: f64) -> String {
 
 impl Wild {
     /// With the profiles from before and after they were made NULL.
-    pub(super) fn warn(&self, before: &Profile, after: &Profile) {
+    pub(super) fn in_words(&self, before: &Profile, after: &Profile) -> String {
         let nulls = |profile: &Profile| {
             profile
                 .encoder
@@ -53,13 +51,13 @@ impl Wild {
             true => (before.rows - after.rows, "those rows are left out"),
             false => (nulls(after).saturating_sub(nulls(before)).max(1), "they count as missing"),
         };
-        log::warn!(
+        format!(
             "column {} has {} far from all the others, such as {}, so {outcome}; if that stands for no value, \
              read it as one with --null-values",
             quoted(&self.column),
             counted(count, "value"),
             spelt_number(self.example)
-        );
+        )
     }
 }
 
@@ -101,7 +99,7 @@ pub(super) async fn find_wild(
                 extremes[at].retain(|value| sorted.binary_search_by(|known| known.total_cmp(value)).is_err());
                 sorted.extend(&extremes[at]);
                 sorted.sort_by(f64::total_cmp);
-                let [low, high] = fences(&sorted, GAP);
+                let [low, high] = fences(&sorted, WILD_GAP);
                 let is_wild = |value: &f64| !(low..=high).contains(value);
                 let farthest = [sorted.first(), sorted.last()].into_iter().flatten().copied().filter(is_wild);
                 let Some(example) = farthest.max_by(|a, b| a.abs().total_cmp(&b.abs())) else { continue };

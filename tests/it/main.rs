@@ -21,3 +21,4 @@ mod specification;
 mod sql;
 mod support;
 mod tasks;
+mod trust;

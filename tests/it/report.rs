@@ -156,9 +156,9 @@ fn categories_times_flags_and_gaps_have_effects_and_all_text_is_escaped() {
     );
     assert_eq!(panel("flag").matches("<circle").count(), 2);
     assert!(panel("day").contains("Typical: <bdi>2014-12-") && panel("day").contains("\n2015\n"));
-    // The typical row has the kind 007 and no flag, so a missing size makes 110.
+    // The kinds add 10 on average and the flag 1.25, so a missing size makes 111.25.
     let if_missing: f64 = between(panel("it's $model"), "If missing, predicts ", " ").parse().unwrap();
-    assert!((if_missing - 110.0).abs() < 4.0, "{if_missing}");
+    assert!((if_missing - 111.25).abs() < 4.0, "{if_missing}");
 }
 
 #[test]

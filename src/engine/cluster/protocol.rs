@@ -23,7 +23,7 @@ const VERSION: &str = "dgp-version";
 
 const WAIT_VARIABLE: &str = "DGP_CLUSTER_WAIT";
 /// The release, and a number that rises with each change to these messages or to a step's fields.
-const OUR_VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+10");
+const OUR_VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+11");
 const ERROR_START: &str = "<dgp ";
 
 /// A request to the scheduler, stamped with this program's version.

@@ -37,8 +37,8 @@ pub(super) struct HeldOut {
     rows: Expert,
     blend: Blend,
     modes: Option<Modes>,
-    /// Whether they are predicted with the variances of the latent function too, which costs far more.
-    pub(super) with_latent: bool,
+    /// How many of the first are predicted with the variances of the latent function too, which costs far more.
+    latent_rows: usize,
     by_expert: BTreeMap<usize, Routed>,
 }
 
@@ -57,6 +57,7 @@ impl HeldOut {
         router: &Router,
         Constants { routing, blend }: Constants,
         modes: Option<Modes>,
+        latent_rows: usize,
     ) -> Self {
         let (mut by_expert, mut point) = (BTreeMap::<_, Routed>::new(), Vec::new());
         for row in 0..rows.rows() {
@@ -68,7 +69,12 @@ impl HeldOut {
                 routed.weights.push(weight);
             }
         }
-        Self { rows, blend, modes, with_latent: modes.is_none(), by_expert }
+        Self { rows, blend, modes, latent_rows: if modes.is_none() { latent_rows } else { 0 }, by_expert }
+    }
+
+    /// Those of an expert's `rows` that want the latent function.
+    fn with_latent<'a>(&self, rows: &'a [usize]) -> &'a [usize] {
+        &rows[..rows.partition_point(|row| *row < self.latent_rows)]
     }
 
     /// The trial of an expert. `packed` takes its solution, if that is wanted.
@@ -96,8 +102,10 @@ impl HeldOut {
                 if !rows.is_empty() {
                     solver.leave_out_held();
                     predictions = solver.solved().predict(set, theta, &blend, queries.x(), rows.len())?;
-                    let with_variance = || solver.posterior().predict_for(&blend, queries.x(), rows.len());
-                    in_full = self.with_latent.then(with_variance).transpose()?;
+                    let count = self.with_latent(rows).len();
+                    let x = &queries.x()[..count * queries.dims()];
+                    in_full =
+                        (count > 0).then(|| solver.posterior().predict_for(&blend, x, count)).transpose()?;
                 }
             }
             for (terms, spreads) in trial.terms.iter_mut().zip([&predictions].into_iter().chain(&in_full)) {
@@ -158,17 +166,17 @@ impl HeldOut {
                 None => self.solve(expert, &[Expert::default()], theta, None)?,
             };
             for (kind, terms) in trial.terms.iter().enumerate().filter(|(_, terms)| !terms.is_empty()) {
+                let rows = [rows, self.with_latent(rows)][kind];
                 rows.iter()
                     .zip(terms.chunks(terms.len() / rows.len()))
                     .for_each(|(&row, terms)| add(&mut totals[row][kind], terms));
             }
         }
         let residual = |([usual, latent], &target): (&[Vec<f64>; 2], &f64)| {
+            let for_latent = (!latent.is_empty()).then(|| Rule::Local.root(theta, latent)).transpose()?;
             Ok(Residual {
-                target,
-                belief: Rule::Local.root(theta, usual)?.into(),
-                for_latent: self.with_latent.then(|| Rule::Local.root(theta, latent)).transpose()?,
                 further: Blend::further_means(theta.signal_std(), usual),
+                ..Residual::new(target, Rule::Local.root(theta, usual)?, for_latent)
             })
         };
         totals.iter().zip(self.rows.y()).map(residual).collect()
@@ -189,6 +197,7 @@ pub(super) struct SolveExperts {
     pub(super) router: RouterFile,
     /// With its folder.
     pub(super) held_out: (Location, Blob),
+    pub(super) latent_rows: usize,
 }
 
 impl Step for SolveExperts {
@@ -211,8 +220,8 @@ impl Step for SolveExperts {
         let (theta, router) = (self.kernel.checked()?, self.router.load(&port.runtime).await?);
         let packed = self.held_out.1.read(&port.runtime, &self.held_out.0).await?;
         port.hold(packed.len());
-        let held_out =
-            HeldOut::new(Expert::read_all(&packed)?.swap_remove(0), &router, self.constants, self.modes);
+        let queries = Expert::read_all(&packed)?.swap_remove(0);
+        let held_out = HeldOut::new(queries, &router, self.constants, self.modes, self.latent_rows);
         drop(packed);
         while let Some(batch) = port.next().await? {
             for row in 0..batch.num_rows() {

@@ -69,8 +69,9 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     let fit = tune(run, fitter, &sample, tuning).await?;
     let held = rows.collect(runner, ident("key").lt(lit(held_below))).await?;
     let mut held = held.expert(0..held.len())?;
+    let trial = Held { below: held_below, queries: held.clone(), rows: held.rows() };
     let Placed { method, mut residuals, .. } =
-        place(run, fitter, size, &sample, &fit.theta, (held.clone(), held_below), None).await?;
+        place(run, fitter, size, &sample, &fit.theta, trial, None).await?;
     if size.fits_one {
         held = sample.expert(0..sample.len())?;
         residuals = left_out_residuals(&held, &fit.theta)?;
@@ -83,11 +84,19 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
     Ok(Trained { method, fit, held_out: Some(residuals), adapted: None })
 }
 
+/// The rows whose keys are `below` this are left out of the experts while the `queries` are predicted.
+pub(super) struct Held {
+    pub(super) below: i64,
+    /// So many of those `rows`, and then any shuffled copies of them.
+    pub(super) queries: Expert,
+    pub(super) rows: usize,
+}
+
 /// The stored experts.
 pub(super) struct Placed {
     pub(super) method: StoredMethod,
     pub(super) layout: Layout,
-    /// Of the rows that were held out, in their order.
+    /// Of the queries, in their order.
     pub(super) residuals: Vec<Residual>,
 }
 
@@ -101,14 +110,13 @@ pub(super) struct Layout {
     pub(super) modes: Option<Modes>,
 }
 
-/// The rows whose keys are under `held_below` are left out of the experts while `held`, some of those, are predicted.
 pub(super) async fn place(
     run: &Run<'_>,
     fitter: &Fitter<'_>,
     size: Size,
     sample: &Sample,
     theta: &Hyperparameters,
-    (held, held_below): (Expert, i64),
+    held: Held,
     modes: Option<Modes>,
 ) -> Result<Placed> {
     let (Run { runner, options, rows, folder, .. }, Size { capacity, cells, fits_one, .. }) = (*run, size);
@@ -123,13 +131,14 @@ pub(super) async fn place(
     let constants = Constants::new(sample_distant);
     let constants = modes.map_or(constants, |modes| constants.of_laplace(modes.functions));
     let scratch = runner.scratch();
-    let held_file = Blob::write(runner.runtime(), &scratch, "held.bin", packed(&held)).await?;
+    let held_file = Blob::write(runner.runtime(), &scratch, "held.bin", packed(&held.queries)).await?;
     let solve = SolveExperts {
         constants,
         modes,
         kernel: theta.into(),
         router: file.clone(),
         held_out: (scratch, held_file),
+        latent_rows: held.rows,
     };
 
     let cells_a_row = cells_a_row(rows.count, cells as u64, capacity);
@@ -155,11 +164,12 @@ pub(super) async fn place(
             let flow = if modes.is_none() { candidates::weighed(flow, rows)? } else { flow };
             if fits_one && modes.is_none() { Ok(flow) } else { flow.step(solve.clone()) }
         };
-        remarks.extend(writer.write(found, candidates::pack(capacity, held_below), solve).await?);
+        remarks.extend(writer.write(found, candidates::pack(capacity, held.below), solve).await?);
     }
     let experts = writer.finish().await?;
     let trials = remarks.iter().map(|remark| Ok(serde_json::from_str(remark)?)).collect::<Result<_>>()?;
-    let residuals = HeldOut::new(held, &router, constants, modes).residuals(trials, theta)?;
+    let residuals =
+        HeldOut::new(held.queries, &router, constants, modes, held.rows).residuals(trials, theta)?;
     let method = StoredMethod {
         name: options.method.into(),
         experts,
@@ -216,7 +226,7 @@ fn left_out_residuals(expert: &Expert, theta: &Hyperparameters) -> Result<Vec<Re
             noise_variance: scale * noise,
             unexplained,
         };
-        Residual { target, belief: prediction.into(), for_latent: Some(prediction), further: Vec::new() }
+        Residual::new(target, prediction, Some(prediction))
     };
     Ok(errors.into_iter().enumerate().map(residual).collect())
 }

@@ -12,6 +12,7 @@ use crate::report::words::{count, counted, number, percent};
 
 /// With fewer rows than this, an interval that is right may well miss none, or several.
 const FEWEST_TO_JUDGE: u64 = 30;
+const MOST_PLOTTED: usize = 2000;
 
 pub(super) fn section(subject: &Subject, accuracy: Option<&Accuracy>) -> Result<Markup> {
     let Some(accuracy) = accuracy else {
@@ -150,7 +151,7 @@ fn metrics(Accuracy { model, baseline, classes, .. }: &Accuracy) -> Markup {
 }
 
 fn scatter(subject: &Subject, trial: &Trial, rows: u64) -> Result<Markup> {
-    let (sample, target) = (&trial.sample, &subject.target().name);
+    let (sample, target) = (&trial.sample[..trial.sample.len().min(MOST_PLOTTED)], &subject.target().name);
     let axis = Axis::numbers(sample.iter().flat_map(|row| [row.actual, row.predicted]));
     let dots = |covered: bool, colour| {
         let points: Vec<Point> = sample

@@ -4,32 +4,45 @@ use maud::{Markup, html};
 
 use super::name;
 use crate::Result;
+use crate::features::Task;
 use crate::report::axis::Axis;
 use crate::report::chart::{BLUE, Chart, Mark};
 use crate::report::effects::{Effect, Estimate, Value};
 use crate::report::subject::{FeatureInfo, Subject};
-use crate::report::words::{Unit, at_scale, count, counted, percent};
+use crate::report::words::{Unit, at_scale, count, counted};
 
 /// The rest are folded away.
 const MOST_SHOWN: usize = 12;
 const CHART_SIZE: (u32, u32) = (310, 200);
 
-pub(super) fn relevance(subject: &Subject) -> Markup {
-    let (top, rest) = subject.features.split_at(subject.features.len().min(MOST_SHOWN));
-    let longest = top.first().and_then(|first| first.relevance).unwrap_or(1.0);
-    let table = |features: &[FeatureInfo]| {
+pub(super) fn importance(subject: &Subject) -> Markup {
+    let is_measured = subject.features.iter().any(|feature| feature.importance.is_some());
+    // A series' time has none.
+    let features =
+        Vec::from_iter(subject.features.iter().filter(|feature| feature.importance.is_some() == is_measured));
+    let (top, rest) = features.split_at(features.len().min(MOST_SHOWN));
+    let longest = top.first().and_then(|first| first.importance).unwrap_or(0.0);
+    let metric = match subject.observation().task() {
+        Task::Regression => "RMSE",
+        Task::Classification => "log loss",
+        Task::Count => "Poisson deviance",
+    };
+    let table = |features: &[&FeatureInfo]| {
         html! {
             div.scrolls { table.features {
                 thead { tr {
-                    th { "Feature" } th colspan="2" { "Relevance" } th { "In training" }
-                    th.number { "Missing" }
+                    th { "Feature" }
+                    @if is_measured { th colspan="2" { "Importance" } }
+                    th { "In training" } th.number { "Missing" }
                 } }
                 tbody { @for feature in features {
-                    @let fraction = feature.relevance.unwrap_or(0.0);
                     tr {
                         th { bdi { (feature.feature) } }
-                        td.bar { i style=(format!("width: {:.1}%", 100.0 * fraction / longest)) {} }
-                        td.number { (percent(fraction)) }
+                        @if let Some(importance) = feature.importance {
+                            @let share = if longest > 0.0 { importance / longest } else { 0.0 };
+                            td.bar { i style=(format!("width: {:.1}%", 100.0 * share)) {} }
+                            td.number { (at_scale(importance, longest)) }
+                        }
                         td { (values_in_training(feature)) }
                         td.number {
                             @if feature.null_count > 0 { (counted(feature.null_count, "row")) } @else { "–" }
@@ -40,18 +53,23 @@ pub(super) fn relevance(subject: &Subject) -> Markup {
         }
     };
     html! {
-        section #relevance {
+        section #importance {
             h2 { "Which features matter" }
             @if top.is_empty() {
                 p.note { "No column was of use as a feature, so the model predicts one value for every row." }
             } @else {
-                p {
-                    @if subject.model.manifest.choice.is_some() {
-                        "Relevance is how far predictions move when a feature is missing, "
-                    } @else {
-                        "Relevance is how quickly the prediction can change across a feature’s usual values, "
+                @if is_measured {
+                    p {
+                        "Importance is how much the " (metric) " grows on "
+                        @if subject.model.manifest.importance.is_some() { "held-out rows" } @else { "this data" }
+                        " when a feature’s values are shuffled, so that it tells nothing. "
+                        "Features that carry the same information can hide each other."
                     }
-                    "as a share of the total. Features that carry the same information can hide each other."
+                } @else {
+                    p.note {
+                        "Not measured: this version has no importance stored, so its features are listed by name. "
+                        "Make the report with " code { "--data" } " to rank them."
+                    }
                 }
                 (table(top))
                 @if !rest.is_empty() {
@@ -92,10 +110,9 @@ pub(super) fn effects(subject: &Subject, effects: &[Effect]) -> Result<Markup> {
                         "The predicted " (name(target))
                     }
                     @if let Some(exposure) = &subject.observation().exposure { " for one unit of " (name(exposure)) }
-                    " as one feature moves and the others stay at "
-                    "typical values. "
+                    ", averaged over real rows, as one feature moves and their others stay as they are. "
                     @if subject.model.specification().listed_classes().is_none() {
-                        "The band is the 95% interval for the average outcome; single rows scatter more widely. "
+                        "The band is the model’s doubt about those rows’ expected outcomes, at 95%; single outcomes scatter more widely. "
                     }
                     "These are patterns in the data, and need not be causes."
                 }

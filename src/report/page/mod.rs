@@ -4,6 +4,7 @@ mod accuracy;
 mod backtests;
 mod classes;
 mod features;
+mod flags;
 mod forecast;
 mod history;
 mod training;
@@ -70,6 +71,7 @@ pub(super) fn render(report: &Report) -> Result<Markup> {
                     }
                 }
                 main {
+                    (flags::section(&report.flags, report.accuracy.is_some() || model.manifest.metrics.is_some()))
                     @if let Some(series) = series {
                         @if report.accuracy.is_some() {
                             (accuracy::section(subject, report.accuracy.as_ref())?)
@@ -78,9 +80,10 @@ pub(super) fn render(report: &Report) -> Result<Markup> {
                         }
                         (forecast::section(series, &report.series)?)
                         (backtests::section(series)?)
+                        @if subject.features.len() > 1 { (features::importance(subject)) }
                     } @else {
                         (accuracy::section(subject, report.accuracy.as_ref())?)
-                        (features::relevance(subject))
+                        (features::importance(subject))
                         (features::effects(subject, &report.effects)?)
                     }
                     (training::section(subject)?)

@@ -9,13 +9,14 @@ use datafusion::logical_expr::ident;
 use dgp_series::{Brief, History, Learned, Remarks, Scores};
 
 use super::passes::{EncodeSeries, FitSeries, JoinKeys, Survey, SurveySeries, TIME, plain};
-use super::{pool, times};
+use super::{importance, pool, times};
 use crate::dataflow::{BatchFiles, Call, Flow, Runner};
 use crate::features::{Encoding, Power, Profile, Purpose, profile};
 use crate::files::{counted, quoted};
 use crate::model::{
-    Blob, Choice, Column, Draft, Evaluation, ExpertFiles, ExpertReader, ExpertWriter, FORMAT_VERSION,
-    GlobalPart, Likelihood, Manifest, Metrics, Series, Specification, StoredKernel, StoredMethod,
+    Blob, Cautions, Choice, Column, Concern, Draft, Evaluation, ExpertFiles, ExpertReader, ExpertWriter,
+    FORMAT_VERSION, GlobalPart, Likelihood, Manifest, Metrics, Series, Specification, StoredKernel,
+    StoredMethod,
 };
 use crate::predict::miscounted;
 use crate::progress::Progress;
@@ -146,16 +147,20 @@ impl Job<'_> {
                 serde_json::to_vec(&exhibits)?,
             )
             .await?;
-            Ok((writer.finish().await?, exhibits, remarks))
+            let experts = writer.finish().await?;
+            let importance =
+                importance::measure(runner, (draft.folder(), &experts), &shared, &profile.encoder).await?;
+            Ok((experts, exhibits, remarks, importance))
         };
-        let (experts, exhibits, remarks) = match stored.await {
+        let (experts, exhibits, remarks, importance) = match stored.await {
             Ok(stored) => stored,
             Err(error) => {
                 draft.discard().await;
                 return Err(error);
             }
         };
-        warn_about(&remarks, scores.first(), &profile);
+        let cautions = Cautions::default();
+        warn_about(&remarks, scores.first(), &profile, &cautions);
         let converged = converged && remarks.unconverged as f64 <= STRAGGLERS * remarks.series as f64;
         if !converged && options.max_iterations > 0 {
             log::warn!(
@@ -184,6 +189,8 @@ impl Job<'_> {
             left_out: profile.left_out,
             choice: Some(Choice { transform, ..Choice::default() }),
             metrics: scores.first().map(metrics),
+            importance,
+            cautions: cautions.take(),
             converged,
             history: evaluations.into_iter().map(recorded).collect(),
             specification: Specification {
@@ -315,7 +322,7 @@ fn recorded(dgp_series::Evaluation { stage, totals, seconds }: dgp_series::Evalu
     }
 }
 
-fn warn_about(remarks: &Remarks, scores: Option<&Scores>, profile: &Profile) {
+fn warn_about(remarks: &Remarks, scores: Option<&Scores>, profile: &Profile, cautions: &Cautions) {
     let (target, time) = (quoted(&profile.encoder.target.name), quoted(&profile.encoder.features[0].name));
     if remarks.repeats > 0 {
         log::warn!(
@@ -326,12 +333,13 @@ fn warn_about(remarks: &Remarks, scores: Option<&Scores>, profile: &Profile) {
         );
     }
     if remarks.wild > 0 {
-        log::warn!(
+        let message = format!(
             "left out {} whose {target} is far from all the others of its series, such as {}; if that stands for no \
              value, name it in --null-values",
             counted(remarks.wild, "row"),
             spelt_number(remarks.wildest)
         );
+        cautions.warn(Concern::WildValues, message);
     }
     if remarks.dropped > 0 {
         log::warn!(
@@ -344,10 +352,11 @@ fn warn_about(remarks: &Remarks, scores: Option<&Scores>, profile: &Profile) {
             "no series is long enough for a backtest, so the model has no metrics, and its intervals are not measured"
         ),
         Some(&Scores { mase: Some(ours), last_season_mase: Some(theirs), .. }) if ours > WORSE * theirs => {
-            log::warn!(
+            let message = format!(
                 "in backtests the model is worse than repeating the last season of {target} (MASE {ours:.3} against {theirs:.3}); \
              check `seasons`, and whether the series have changed lately"
-            )
+            );
+            cautions.warn(Concern::NoGain, message);
         }
         Some(_) => {}
     }

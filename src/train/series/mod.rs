@@ -1,5 +1,6 @@
 //! Training on series: pack each one whole, learn what they share from some, then fit each by itself.
 
+mod importance;
 mod job;
 mod options;
 mod passes;

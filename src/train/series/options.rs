@@ -25,7 +25,7 @@ pub(crate) struct SeriesOptions {
     pub(crate) keys: Vec<String>,
     pub(super) step: Option<StepHint>,
     pub(super) seasons: Option<Vec<SeasonHint>>,
-    pub(super) horizon: Option<usize>,
+    pub(crate) horizon: Option<usize>,
     pub(super) zone: Option<Zone>,
     /// Whether no option is given that only a table takes.
     pub(crate) is_possible: bool,

@@ -57,6 +57,8 @@ pub fn fade(factor: f64, unexplained: f64, power: i32) -> f64 {
 }
 
 impl Blend {
+    /// For predictions whose variances are not wanted.
+    pub const MEANS_ONLY: Self = Self { rows: Nearest::NONE, landmarks: Nearest::NONE, ..Self::PLAIN };
     /// What the rule `local` means where no constants are given. SQL relies on these staying as they are.
     pub const PLAIN: Self = Self {
         variance_power: 3,

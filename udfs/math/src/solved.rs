@@ -222,6 +222,11 @@ impl SolvedExpert {
     }
 
     /// Appends the packed form. A packed value holds one expert, or the parts of a split one.
+    /// Its rows' points, one after another.
+    pub fn x(&self) -> &[f64] {
+        &self.x
+    }
+
     pub fn write(&self, out: &mut Vec<u8>) {
         let is_wider = !self.nuggets.is_empty() || !self.further.is_empty();
         out.extend(if is_wider { WIDER_TAG } else { TAG });

@@ -58,13 +58,24 @@ pub(crate) struct Trial {
     forecasts: Vec<Forecast>,
 }
 
-/// The target of the latest slot before `end` that lies whole seasons before `slot`, or else of the nearest to that.
-fn last_season(placed: &Placed, slot: usize, end: usize) -> f64 {
+/// The target of the latest slot before `end` that lies whole seasons before `position`, or else of the nearest to that.
+pub(crate) fn last_season(placed: &Placed, position: i64, end: usize) -> f64 {
     let (period, known) = (placed.frame.calendar.last_season(), &placed.positions[..end]);
-    let seasons = ((placed.positions[slot] - known[end - 1]) as f64 / period).ceil().max(1.0);
-    let wanted = placed.positions[slot] - (seasons * period) as i64;
+    let seasons = ((position - known[end - 1]) as f64 / period).ceil().max(1.0);
+    let wanted = position - (seasons * period) as i64;
     let found = if wanted < known[0] { end } else { known.partition_point(|position| *position <= wanted) };
     mean(placed.targets_of(found - 1))
+}
+
+/// The last season's mean error at these `slots`, by which MASE is scaled; 0 if none has a season before it.
+pub(crate) fn seasonal_scale(placed: &Placed, slots: &[usize]) -> f64 {
+    let has_season = |slot: &usize| {
+        (placed.positions[*slot] - placed.positions[0]) as f64 >= placed.frame.calendar.last_season()
+    };
+    mean(slots.iter().copied().filter(has_season).flat_map(|slot| {
+        let repeated = last_season(placed, placed.positions[slot], slot);
+        placed.targets_of(slot).map(move |target| (target - repeated).abs())
+    }))
 }
 
 impl Trial {
@@ -108,18 +119,13 @@ impl Trial {
                     time: placed.history.time(row),
                     lead: lead(slot),
                     actual: placed.history.target(row),
-                    last_season: last_season(placed, slot, origin),
+                    last_season: last_season(placed, placed.positions[slot], origin),
                     beliefs: members.iter().map(belief).collect(),
                 }));
             }
         }
-        let has_season = |slot: &usize| {
-            (placed.positions[*slot] - placed.positions[0]) as f64 >= model.calendar.last_season()
-        };
-        let misses = slots[..known].iter().copied().filter(has_season).flat_map(|slot| {
-            placed.targets_of(slot).map(move |target| (target - last_season(placed, slot, slot)).abs())
-        });
-        Ok(Some(Self { key: placed.history.key.clone(), scaling, scale: mean(misses), rows, forecasts }))
+        let scale = seasonal_scale(placed, &slots[..known]);
+        Ok(Some(Self { key: placed.history.key.clone(), scaling, scale, rows, forecasts }))
     }
 
     /// Leaves each forecast with one belief: the members', mixed by `weights`.

@@ -84,7 +84,7 @@ impl Calendar {
         ((self.zone.wall(time) - self.origin) / DAY).floor().clamp(-FARTHEST, FARTHEST) as i64
     }
 
-    pub(crate) fn position(&self, time: f64) -> i64 {
+    pub fn position(&self, time: f64) -> i64 {
         match self.step {
             Step::Months(..) => month_of(self.day(time)),
             Step::Days(_) => self.day(time),

@@ -2,6 +2,7 @@
 
 use dgp_math::Error;
 
+use crate::backtest::{last_season, seasonal_scale};
 use crate::filter::{Belief, Filter};
 use crate::history::History;
 use crate::kernel::Kernel;
@@ -55,6 +56,15 @@ impl<'a> Predictor<'a> {
             filters: Vec::new(),
             smoothers: (None, Vec::new()),
         })
+    }
+
+    /// What repeating the last season forecasts for each of these later `times`, and that forecast's mean error within
+    /// the history.
+    pub fn last_season(&self, times: &[f64]) -> (Vec<f64>, f64) {
+        let (placed, rows) = (&self.placed, self.placed.len());
+        let repeated =
+            times.iter().map(|&time| last_season(placed, self.model.calendar.position(time), rows));
+        (repeated.collect(), seasonal_scale(placed, &placed.thinned(rows, self.model.budget.forecast)))
     }
 
     fn judging_rows(&self) -> usize {

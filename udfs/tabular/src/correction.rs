@@ -34,6 +34,8 @@ pub struct HeldRow {
     /// 1 on average.
     pub weight: f64,
     pub exposure: f64,
+    /// For some rows, what becomes of `latent` as each feature in turn is shuffled, equally often.
+    pub shuffled: Vec<Latent>,
 }
 
 /// A loss at some coefficients.

@@ -53,7 +53,7 @@ impl Rates {
         own.remote_dispersion = about(&|_| 0.0);
         let shape_at = |coefficients: &[f64]| {
             let mut shape = Shape::zeros(coefficients.len());
-            for HeldRow { latent, y, weight, exposure } in held {
+            for HeldRow { latent, y, weight, exposure, .. } in held {
                 let signs = own.signs(latent);
                 let log = base + dot(&signs, coefficients).min(100.0);
                 let mean = exposure * libm::exp(log);

@@ -2,6 +2,8 @@
 
 use crate::table::quantile;
 
+/// How many times as far out as any ordinary value of a column a wild one lies.
+pub const WILD_GAP: f64 = 8.0;
 const FEWEST_VALUES: usize = 12;
 /// At most one value in this many, on a side, is wild.
 const RARITY: usize = 20;

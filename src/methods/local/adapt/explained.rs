@@ -1,24 +1,19 @@
 //! What each feature explains, and whether one explains too much.
 
 use dgp_math::Hyperparameters;
-use dgp_math::internal::{Blend, InstructionSet, Nearest, Solver};
-use dgp_tabular::{Backfit, Inputs, Table, mean, root_mean_square};
+use dgp_math::internal::{Blend, InstructionSet, Solver};
+use dgp_tabular::{Inputs, Table, gives_away, root_mean_square};
 
 use super::rehearsal::Recipe;
 use super::study::{Study, each, picked};
 use crate::Result;
 use crate::features::Encoder;
-use crate::files::quoted;
+use crate::model::{Cautions, Concern, giveaway_in_words};
 
 const EXPERT_ROWS: usize = 512;
 const PROBES: usize = 384;
 /// Only the features that span the most length scales are put to the expert.
 const MOST_PROBED: usize = 64;
-const MEANS_ONLY: Blend = Blend { rows: Nearest::NONE, landmarks: Nearest::NONE, ..Blend::PLAIN };
-/// The share of the variance of the targets' ranks past which a column gives them away.
-const GIVES_AWAY: f64 = 0.99;
-const FEWEST_ROWS: usize = 30;
-const MOST_ROWS: usize = 2048;
 
 /// Some of the study's rows, from which one feature after another is taken away.
 pub(super) struct Probes<'a> {
@@ -60,7 +55,12 @@ impl<'a> Probes<'a> {
         for column in (0..blank.width).filter(|&column| self.encoder.sources(column).contains(&feature)) {
             blank.cells.iter_mut().skip(column).step_by(self.table.width).for_each(|cell| *cell = f64::NAN);
         }
-        (blank, self.reaches.iter().filter(|other| **other > self.reaches[feature]).count() < MOST_PROBED)
+        (blank, self.is_probed(feature))
+    }
+
+    pub(super) fn is_probed(&self, feature: usize) -> bool {
+        let is_ahead = |other: &usize| (self.reaches[*other], *other) > (self.reaches[feature], feature);
+        (0..self.reaches.len()).filter(is_ahead).count() < MOST_PROBED
     }
 
     /// The positions of the rows that have the feature.
@@ -77,7 +77,8 @@ pub(super) fn explained(recipe: &Recipe, theta: &Hyperparameters, error: f64) ->
     let some = |rows: &[usize]| design.expert(&study.rows.select(rows), &picked(&targets.targets, rows));
     let expert = Solver::new(set, &some(&probes.of_expert)?, theta)?.solved();
     let local = |table: &Table| -> Result<Vec<f64>> {
-        let found = expert.predict(set, theta, &MEANS_ONLY, &design.inputs.points(table), table.rows)?;
+        let found =
+            expert.predict(set, theta, &Blend::MEANS_ONLY, &design.inputs.points(table), table.rows)?;
         Ok(found.into_iter().map(|found| found.mean).collect())
     };
     let known = local(&probes.table)?;
@@ -98,40 +99,15 @@ pub(super) fn explained(recipe: &Recipe, theta: &Hyperparameters, error: f64) ->
     each(probes.reaches.len(), of_feature).into_iter().collect()
 }
 
-pub(super) fn warn_of_giveaway(encoder: &Encoder, feature: Option<usize>) {
+pub(super) fn warn_of_giveaway(cautions: &Cautions, encoder: &Encoder, feature: Option<usize>) {
     if let Some(feature) = feature {
-        log::warn!(
-            "column {} by itself all but gives {} away; if it is made from the target, or is not known when predicting, \
-             leave it out with --exclude",
-            quoted(&encoder.features[feature].name),
-            quoted(&encoder.target.name)
-        );
+        cautions.warn(Concern::Giveaway, giveaway_in_words(encoder, feature));
     }
 }
 
 /// The feature that, among several, says nearly all about the target by itself, as one made from it would.
 pub(super) fn giveaway(study: &Study, explained: &[f64]) -> Option<usize> {
-    let rows = study.rows.table.rows.min(MOST_ROWS);
     let feature = (0..explained.len()).max_by(|&a, &b| explained[a].total_cmp(&explained[b]))?;
-    if explained.len() < 2 || rows < FEWEST_ROWS {
-        return None;
-    }
-    let mut sorted = study.rows.targets[..rows].to_vec();
-    sorted.sort_unstable_by(f64::total_cmp);
-    let ranks: Vec<f64> = study.rows.targets[..rows]
-        .iter()
-        .map(|target| sorted.partition_point(|other| other < target) as f64)
-        .collect();
-    let terms: Vec<_> = study.columns.terms.iter().filter(|term| term.column == feature).cloned().collect();
-    let (seen, unseen) = (0..rows * 3 / 4, rows * 3 / 4..rows);
-    let fit = Backfit::new(&terms, &study.rows.table.select(seen.clone())).fit(&ranks[seen]);
-    let centre = mean(ranks.iter().copied());
-    let [left, all] = [true, false].map(|with_fit| {
-        root_mean_square(
-            unseen
-                .clone()
-                .map(|row| ranks[row] - if with_fit { fit.at(study.rows.table.row(row)) } else { centre }),
-        )
-    });
-    (left * left < (1.0 - GIVES_AWAY) * all * all).then_some(feature)
+    (explained.len() > 1 && gives_away(feature, &study.columns.terms, &study.rows.table, &study.rows.targets))
+        .then_some(feature)
 }

@@ -10,19 +10,21 @@ pub(super) mod linked;
 mod passes;
 mod prepare;
 mod rehearsal;
+mod shuffled;
 mod study;
 
 use std::sync::Arc;
 
-use dgp_math::{Expert, Hyperparameters, Kernel};
+use dgp_math::{Hyperparameters, Kernel};
 use dgp_tabular::{resampled, root_mean_square};
 
 use self::explained::{explained, giveaway, warn_of_giveaway};
 use self::passes::{HoldOutGroups, MakePoints, Noted, PackValues, Targets};
 use self::prepare::{Prepared, Split, adapted_profile, prepare};
 use self::rehearsal::{Recipe, rehearse};
+use self::shuffled::Shuffled;
 use self::study::Values;
-use super::training::{Size, place};
+use super::training::{Held, Size, place};
 use super::tune::{Head, Tuning, tree, tune};
 use crate::Result;
 use crate::dataflow::StepCodec;
@@ -71,14 +73,15 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
         let tuning = Tuning { held_below: split.held_below, fits_one: size.fits_one, adapted };
         tune(run, fitter, &sample, tuning).await?
     };
-    let held = match &split.held {
-        Some(held) => design.expert(held, &held.transformed(transform))?,
-        None => Expert::new(dims, Vec::new(), Vec::new())?,
-    };
-    let placed = place(run, fitter, size, &sample, &fit.theta, (held, split.held_below), None).await?;
+    let held = split.held.clone().unwrap_or_else(|| recipe.study.rows.select(&[]));
+    let shuffled = Shuffled::new(&recipe.study, (&design.inputs, &fit.theta), &held.table, [0, 1]);
+    let queries = shuffled.queries(&design.expert(&held, &held.transformed(transform))?, &design.inputs)?;
+    let trial = Held { below: split.held_below, queries, rows: held.table.rows };
+    let placed = place(run, fitter, size, &sample, &fit.theta, trial, None).await?;
     let (held, residuals) = match split.held {
         Some(held) => {
             let mut residuals = placed.residuals;
+            shuffled.fold_into(&mut residuals, &design.global_part);
             design.global_part.add_to_held(&mut residuals, &profile.encoder, &held.table);
             (held, residuals)
         }
@@ -98,7 +101,7 @@ pub(super) async fn train(run: &Run<'_>, fitter: &mut Fitter<'_>) -> Result<Trai
         Ok((widening, giveaway, residuals))
     };
     let (widening, giveaway, residuals) = run.runner.compute(measure).await?;
-    warn_of_giveaway(&profile.encoder, giveaway);
+    warn_of_giveaway(run.cautions, &profile.encoder, giveaway);
     let adaptation = Adaptation::Number { global_part: design.global_part.clone(), widening, held_units };
     let adapted = Adapted { profile, choice, adaptation };
     Ok(Trained { method: placed.method, fit, held_out: Some(residuals), adapted: Some(adapted) })

@@ -13,7 +13,7 @@ use super::study::{Design, Study, Values};
 use crate::features::{Power, Profile, Transform};
 use crate::files::{counted, quoted};
 use crate::methods::local::training::held_rows;
-use crate::model::{Choice, Role};
+use crate::model::{Choice, Concern, Role};
 use crate::train::{Fitter, Rows, Run, Sample, is_small, most_studied, spelt_number};
 use crate::{Error, Result};
 
@@ -193,9 +193,10 @@ async fn wrong_keys(run: &Run<'_>, rows: &Values, all: Expert, theta: Hyperparam
     match run.runner.compute(move || outliers(&all, &theta)).await? {
         Outliers::Kept(found) => {
             let found = describe(found.len(), found[0]);
-            log::warn!(
+            let message = format!(
                 "kept at least {found}, as they are too many to be typing errors; if they are wrong, filter them out"
             );
+            run.cautions.warn(Concern::WildValues, message);
             Ok(Vec::new())
         }
         Outliers::Wrong(found) => {
@@ -204,7 +205,8 @@ async fn wrong_keys(run: &Run<'_>, rows: &Values, all: Expert, theta: Hyperparam
             let mut keys: Vec<i64> = rows.keys.iter().copied().filter(is_wrong).collect();
             keys.sort_unstable();
             if let Some(&example) = found.first() {
-                log::warn!("left out {}; check for a typing error", describe(keys.len(), example));
+                let message = format!("left out {}; check for a typing error", describe(keys.len(), example));
+                run.cautions.warn(Concern::WildValues, message);
             }
             Ok(keys)
         }

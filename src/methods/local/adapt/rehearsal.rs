@@ -8,6 +8,7 @@ use dgp_math::{Expert, Hyperparameters};
 use dgp_tabular::Additive;
 
 use super::audition::has_ample_rows;
+use super::shuffled::Shuffled;
 use super::study::{Design, Study, Transformed, Values, each};
 use crate::Result;
 use crate::features::{packed_points, with_notes};
@@ -15,7 +16,7 @@ use crate::methods::local::candidates::distance;
 use crate::methods::local::solving::HeldOut;
 use crate::methods::local::training::Layout;
 use crate::methods::local::tune::{dividing, tree, without_copies};
-use crate::model::{GlobalPart, Residual, Role};
+use crate::model::{Residual, Role};
 use crate::train::{Fitter, HeldExperts, Prior, Run, Sample, Stage, rows_schema};
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 
@@ -37,7 +38,7 @@ pub(super) struct Recipe {
 struct Fold {
     held: Vec<usize>,
     rest: Vec<usize>,
-    global_part: GlobalPart,
+    design: Design,
     /// All the rows, as the design without the fold makes them.
     all: Expert,
 }
@@ -114,12 +115,7 @@ impl Recipe {
         if let Some(partial) = partial {
             design.refit(study, &rest, partial);
         }
-        Ok(Fold {
-            held,
-            rest,
-            all: design.expert(&study.rows, &targets.targets)?,
-            global_part: design.global_part,
-        })
+        Ok(Fold { held, rest, all: design.expert(&study.rows, &targets.targets)?, design })
     }
 
     fn score(
@@ -127,21 +123,25 @@ impl Recipe {
         fold: &Fold,
         theta: &Hyperparameters,
         layout: &Layout,
-        is_first: bool,
+        [number, folds]: [usize; 2],
     ) -> Result<Vec<Residual>> {
         let (experts, is_solved) =
             (cell_experts(&fold.all, &self.study.rows.keys, &fold.rest, layout)?, !layout.size.fits_one);
-        let mut held_out = HeldOut::new(fold.all.subset(&fold.held), &layout.router, layout.constants, None);
-        held_out.with_latent = is_first || !is_solved;
+        let (values, Design { inputs, global_part }) =
+            (self.study.rows.table.select(fold.held.iter().copied()), &fold.design);
+        let shuffled = Shuffled::new(&self.study, (inputs, theta), &values, [number, folds]);
+        let queries = shuffled.queries(&fold.all.subset(&fold.held), inputs)?;
+        let latent_rows = if number == 0 || !is_solved { values.rows } else { 0 };
+        let held_out = HeldOut::new(queries, &layout.router, layout.constants, None, latent_rows);
         let solve = |cell: usize| held_out.solve(cell, &experts[cell], theta, None);
         let trials = if is_solved { each(experts.len(), solve) } else { vec![solve(0)] };
         let mut residuals = held_out.residuals(trials.into_iter().collect::<Result<_>>()?, theta)?;
+        shuffled.fold_into(&mut residuals, global_part);
         // One expert is not solved, and scores with its full variance.
         for residual in residuals.iter_mut().filter(|_| !is_solved) {
             residual.belief.prediction = residual.for_latent.unwrap_or(residual.belief.prediction);
         }
-        let values = self.study.rows.table.select(fold.held.iter().copied());
-        fold.global_part.add_to_held(&mut residuals, &self.study.encoder, &values);
+        global_part.add_to_held(&mut residuals, &self.study.encoder, &values);
         Ok(residuals)
     }
 }
@@ -184,7 +184,7 @@ pub(super) async fn rehearse(
     }
     let own = Arc::clone(recipe);
     let score = move || {
-        let score = |fold: usize| own.score(&folds[fold], &thetas[fold], &layout, fold == 0);
+        let score = |fold: usize| own.score(&folds[fold], &thetas[fold], &layout, [fold, folds.len()]);
         let all = if fits_one { each(folds.len(), score) } else { (0..folds.len()).map(score).collect() };
         Ok(all.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     };

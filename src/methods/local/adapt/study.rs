@@ -20,6 +20,7 @@ const MOST_ERROR: f64 = 4.0;
 const MOST_CALMED_ROWS: usize = 8192;
 
 /// Some rows as values.
+#[derive(Clone)]
 pub(super) struct Values {
     pub(super) table: Table,
     pub(super) keys: Vec<i64>,

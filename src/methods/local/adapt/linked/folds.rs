@@ -7,8 +7,9 @@ use dgp_tabular::{Generalised, HeldRow, Input};
 
 use super::super::audition::has_ample_rows;
 use super::super::rehearsal::{cell_experts, splits};
+use super::super::shuffled::Shuffled;
 use super::super::study::each;
-use super::problem::{Problem, said};
+use super::problem::Problem;
 use super::search::{PROBLEMS, fit, patches};
 use crate::Result;
 use crate::methods::local::solving::HeldOut;
@@ -64,11 +65,19 @@ pub(super) async fn cross_validate(
         let score = |fold: usize| -> Result<Vec<HeldRow>> {
             let ((all, design, rest), theta) = (&folds[fold], &thetas[fold]);
             let experts = cell_experts(all, &rows.keys, rest, &layout)?;
-            let queries = all.subset(&held[fold]).with_inputs(design.dims());
-            let held_out = HeldOut::new(queries, &layout.router, layout.constants, layout.modes);
+            let values = rows.select(&held[fold]);
+            let shuffled = Shuffled::new(
+                &own.problem.study,
+                (&design.inputs, theta),
+                &values.table,
+                [fold, folds.len()],
+            );
+            let queries =
+                shuffled.queries(&all.subset(&held[fold]).with_inputs(design.dims()), &design.inputs)?;
+            let held_out = HeldOut::new(queries, &layout.router, layout.constants, layout.modes, 0);
             let trials = each(experts.len(), |cell| held_out.solve(cell, &experts[cell], theta, None));
             let residuals = held_out.residuals(trials.into_iter().collect::<Result<_>>()?, theta)?;
-            Ok(design.held_rows(&rows.select(&held[fold]), said(residuals)))
+            Ok(design.shuffled_rows(&values, &shuffled, residuals))
         };
         let all = if layout.size.fits_one {
             each(folds.len(), score)

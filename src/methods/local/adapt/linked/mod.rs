@@ -8,21 +8,22 @@ mod search;
 use std::sync::Arc;
 
 use dgp_math::internal::Family;
-use dgp_math::{Expert, Hyperparameters, Kernel};
+use dgp_math::{Hyperparameters, Kernel};
 use dgp_tabular::{Latent, Table};
 
 use self::folds::{Recipe, cross_validate};
-use self::problem::{Design, Lone, Problem, said, with_relative_weights};
+use self::problem::{Design, Lone, Problem, with_relative_weights};
 use self::search::Search;
 use super::explained::{Probes, giveaway, warn_of_giveaway};
 use super::passes::{MakePoints, Noted};
 use super::prepare::{FEWEST_UNITS, Split};
 use super::rehearsal::in_order;
+use super::shuffled::Shuffled;
 use super::study::each;
 use crate::Result;
 use crate::features::Profile;
 use crate::methods::local::solving::Modes;
-use crate::methods::local::training::{Size, place};
+use crate::methods::local::training::{Held, Size, place};
 use crate::model::{Calibrated, Choice, Link};
 use crate::train::{Adaptation, Adapted, Fit, Fitter, Run, Trained, spacing, usual_start};
 
@@ -57,17 +58,18 @@ pub(in crate::methods::local) async fn train(
     let run = &Run { profile: &profile, rows: &rows, ..*run };
     let mut size = Size::new(run, rows.count, dims)?;
     size.fits_one &= split.held.is_none();
-    let (sample, held) = match &split.held {
-        Some(held) => (rows.sample(run.runner, size.sampled).await?, design.expert(held)?.with_inputs(dims)),
-        None => (
-            in_order(&design.expert(&study.rows)?, &study.rows.keys, dims)?,
-            Expert::new(dims, Vec::new(), Vec::new())?,
-        ),
+    let sample = match &split.held {
+        Some(_) => rows.sample(run.runner, size.sampled).await?,
+        None => in_order(&design.expert(&study.rows)?, &study.rows.keys, dims)?,
     };
+    let held = split.held.clone().unwrap_or_else(|| study.rows.select(&[]));
+    let shuffled = Shuffled::new(study, (&design.inputs, &fit.theta), &held.table, [0, 1]);
+    let queries = shuffled.queries(&design.expert(&held)?.with_inputs(dims), &design.inputs)?;
+    let trial = Held { below: split.held_below, queries, rows: held.table.rows };
     let modes = Some(Modes { family, functions, keeps_sites: is_textbook });
-    let placed = place(run, fitter, size, &sample, &fit.theta, (held, split.held_below), modes).await?;
+    let placed = place(run, fitter, size, &sample, &fit.theta, trial, modes).await?;
     let held = with_relative_weights(match &split.held {
-        Some(held) => design.held_rows(held, said(placed.residuals)),
+        Some(held) => design.shuffled_rows(held, &shuffled, placed.residuals),
         None => {
             fitter.progress.phase(80, "calibrating");
             cross_validate(run, fitter, &recipe, placed.layout).await?
@@ -86,7 +88,7 @@ pub(in crate::methods::local) async fn train(
         Ok((Adaptation::Link(Link::new(design.global_parts, explained, &held, calibration), held), giveaway))
     };
     let (adaptation, giveaway) = run.runner.compute(measure).await?;
-    warn_of_giveaway(&profile.encoder, giveaway);
+    warn_of_giveaway(run.cautions, &profile.encoder, giveaway);
     Ok(Trained {
         method: placed.method,
         fit,

@@ -7,6 +7,7 @@ use dgp_math::{Expert, Hyperparameters};
 use dgp_tabular::{Additive, Generalised, HeldRow, Input, Inputs, Outcomes, Shape, Table, Term, mean};
 
 use super::super::passes::{Response, Targets, fit_to_all};
+use super::super::shuffled::Shuffled;
 use super::super::study::{Study, Values, each, ranks};
 use crate::Result;
 use crate::features::Encoder;
@@ -196,13 +197,25 @@ impl Design {
             y: self.origin + rows.targets[row],
             weight: rows.notes[row][0],
             exposure: rows.notes[row][1],
+            shuffled: Vec::new(),
         };
         said.into_iter().enumerate().map(held).collect()
     }
-}
 
-pub(super) fn said(residuals: Vec<Residual>) -> impl Iterator<Item = (Combined, Vec<f64>)> {
-    residuals.into_iter().map(|residual| (residual.belief.prediction, residual.further))
+    /// The same from the `residuals` of the rows and of their `shuffled` copies.
+    pub(super) fn shuffled_rows(
+        &self,
+        rows: &Values,
+        shuffled: &Shuffled,
+        mut residuals: Vec<Residual>,
+    ) -> Vec<HeldRow> {
+        let copies = shuffled.split_off(&mut residuals, |values, copy| {
+            self.global_parts.latent(values, &copy.belief.prediction, &copy.further)
+        });
+        let held =
+            self.held_rows(rows, residuals.into_iter().map(|row| (row.belief.prediction, row.further)));
+        held.into_iter().zip(copies).map(|(row, shuffled)| HeldRow { shuffled, ..row }).collect()
+    }
 }
 
 /// One expert, which stands in for a model's.
