@@ -6,6 +6,7 @@ use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::SendableRecordBatchStream;
+use datafusion::logical_expr::Statement::{Deallocate, Prepare};
 use datafusion::logical_expr::{DdlStatement, DmlStatement, DropView, LogicalPlan, WriteOp};
 use datafusion::physical_plan::EmptyRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -213,7 +214,17 @@ impl Execution<'_> {
                 _ => {}
             }
         }
+        let prepared = match &plan {
+            LogicalPlan::Statement(Prepare(statement)) => Some((statement.name.clone(), true)),
+            LogicalPlan::Statement(Deallocate(statement)) => Some((statement.name.clone(), false)),
+            _ => None,
+        };
         let rest = session.context.execute_logical_plan(plan).await?.into_unoptimized_plan();
+        match prepared {
+            Some((name, true)) => session.settings().prepared.insert(name, Arc::clone(&self.scratch)),
+            Some((name, false)) => session.settings().prepared.remove(&name),
+            None => None,
+        };
         let views = &mut session.settings().views;
         views.retain(|name, _| Some(name) != dropped.as_ref());
         views.extend(defined.map(|name| (name, sql)));

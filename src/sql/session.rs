@@ -19,7 +19,7 @@ use tokio::runtime::Handle;
 use super::Access;
 use super::syntax::Sql;
 use super::tables::Owners;
-use crate::engine::{Engine, EngineOptions, unless_files_change};
+use crate::engine::{Engine, EngineOptions, Scratch, unless_files_change};
 use crate::extensions::extensions;
 use crate::files::{ReadOptions, StandardInput, WriteOptions, parse_switch};
 use crate::model::Warehouse;
@@ -76,6 +76,8 @@ pub(crate) struct Settings {
     pub(super) views: HashMap<String, Sql>,
     /// The version that this session last trained of each model.
     pub(super) trained: HashMap<Location, u64>,
+    /// For each statement from `PREPARE`, the files that its text files were converted to.
+    pub(super) prepared: HashMap<String, Arc<Scratch>>,
     pub(super) owners: Owners,
 }
 

@@ -113,6 +113,8 @@ fn a_newcomers_mistake_is_shown_the_form_that_works() {
         ("SELECT * FROM SELECT 1", "FROM (SELECT …)"),
         ("COPY SELECT 1 TO 'out.csv'", "COPY (SELECT …) TO"),
         ("SELECT * FROM ML.PREDICT(MODEL m, TABLE t)", "SELECT * FROM predict(model, table)"),
+        ("SELECT * FROM ML.EXPLAIN_PREDICT(MODEL m, TABLE t)", "FROM explain_predict(model, table)"),
+        ("SELECT * FROM cross_validate(SELECT * FROM t, target => y)", "cross_validate((SELECT …), target"),
         ("SELECT * FROM ml.detect_anomalies(m, t)", "anomalies(model, table)"),
         ("SELECT * FROM predict(MODEL m, TABLE t)", "needs no MODEL or TABLE"),
     ] {

@@ -9,9 +9,8 @@ use crate::support::*;
 fn the_sql_in_the_manual_runs() {
     let pages = std::fs::read_dir(project_file("docs")).unwrap().map(|entry| entry.unwrap().path());
     let mut blocks = 0;
-    for page in pages
-        .chain([project_file("README.md").into()])
-        .filter(|page| page.extension().is_some_and(|end| end == "md"))
+    for page in
+        pages.filter(|page| page.extension().is_some_and(|end| end == "md") && !page.ends_with("tutorial.md"))
     {
         let text = std::fs::read_to_string(&page).unwrap();
         let sql: Vec<&str> =
@@ -28,22 +27,71 @@ fn the_sql_in_the_manual_runs() {
     assert!(blocks > 5);
 }
 
-#[test]
-fn the_readme_works_in_the_order_given() {
-    let (workspace, page) = (Workspace::new(), std::fs::read_to_string(project_file("README.md")).unwrap());
+/// Each cell of a printed table.
+fn cells(table: &str) -> Vec<&str> {
+    table
+        .lines()
+        .filter(|line| !line.starts_with('-'))
+        .flat_map(|line| line.split('|'))
+        .map(str::trim)
+        .collect()
+}
+
+/// Does what a page says, in its order, and checks the tables that it shows. SQL that opens with a file's name is saved there.
+fn follow(page: &str) -> Workspace {
+    let (workspace, page) = (Workspace::new(), std::fs::read_to_string(project_file(page)).unwrap());
+    let mut printed = String::new();
     for block in page.split("```").skip(1).step_by(2) {
-        if let Some(sql) = block.strip_prefix("sql\n") {
-            workspace.start(&["sql", "-c", sql]).succeeds();
-        }
-        for command in block.lines().filter_map(|line| line.strip_prefix("dgp ")) {
-            match command.strip_prefix("run ") {
-                Some(pipeline) => workspace.start(&["run", &project_file(pipeline)]).succeeds(),
-                None => workspace.dgp(command).succeeds(),
-            };
+        match block.split_once('\n').unwrap() {
+            ("sql", sql) => match sql.lines().next().unwrap().strip_prefix("-- ") {
+                Some(file) => workspace.write(file, sql),
+                None => printed = workspace.start(&["sql", "-c", sql]).succeeds(),
+            },
+            ("sh", lines) => {
+                for command in lines.lines().filter_map(|line| line.split(" #").next()?.strip_prefix("dgp "))
+                {
+                    printed = match command.trim().strip_prefix("run pipelines/") {
+                        Some(pipeline) => {
+                            workspace.start(&["run", &project_file(&format!("pipelines/{pipeline}"))])
+                        }
+                        None => workspace.dgp(command),
+                    }
+                    .succeeds();
+                }
+            }
+            ("text", shown) => {
+                // Another processor may round differently.
+                let agree = |(shown, found): (&str, &str)| match (shown.parse::<f64>(), found.parse::<f64>())
+                {
+                    (Ok(shown), Ok(found)) => {
+                        (shown - found).abs() <= 0.1 * shown.abs().max(10.0 * f64::from(shown.fract() == 0.0))
+                    }
+                    _ => shown == found,
+                };
+                let (expected, found) = (cells(shown), cells(&printed));
+                assert!(
+                    expected.len() == found.len() && expected.into_iter().zip(found).all(agree),
+                    "{shown}{printed}"
+                );
+            }
+            _ => {}
         }
     }
-    let report = std::fs::read_to_string(workspace.path("report.html")).unwrap();
+    workspace
+}
+
+#[test]
+fn the_readme_works_in_the_order_given() {
+    let report = std::fs::read_to_string(follow("README.md").path("report.html")).unwrap();
     assert!(report.contains("later_sales.csv") && !report.contains("flatter"));
+}
+
+#[test]
+fn the_tutorial_works_in_the_order_given() {
+    let workspace = follow("docs/tutorial.md");
+    assert!(std::fs::read_to_string(workspace.path("report.html")).unwrap().contains("raised no flag"));
+    assert_eq!(workspace.sql("FROM 'priced/' WHERE day = '2026-03-01'").len(), 3);
+    assert_eq!(workspace.rows("models list prices").len(), 2);
 }
 
 #[test]

@@ -15,10 +15,12 @@ fn title(concern: Concern) -> &'static str {
     }
 }
 
-/// A message as a sentence.
-fn sentence(message: &str) -> String {
+/// A message as a sentence, with what it quotes set apart.
+fn sentence(message: &str) -> Markup {
     let mut letters = message.chars();
-    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect()
+    let text: String =
+        letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect();
+    html! { @for (at, part) in text.split('`').enumerate() { @if at % 2 == 0 { (part) } @else { bdi { code { (part) } } } } }
 }
 
 pub(super) fn section(flags: &[Caution], is_measured: bool) -> Markup {
@@ -27,7 +29,7 @@ pub(super) fn section(flags: &[Caution], is_measured: bool) -> Markup {
             @if !flags.is_empty() {
                 h2 { "Before you rely on it" }
                 @for Caution { concern, message } in flags {
-                    p.note.warning { strong { (title(*concern)) "." } " " bdi { (sentence(message)) } }
+                    p.note.warning { strong { (title(*concern)) "." } " " (sentence(message)) }
                 }
             } @else if is_measured {
                 p.note { "The checks of its errors, its columns and its intervals raised no flag." }

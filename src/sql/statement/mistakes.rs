@@ -5,8 +5,10 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use crate::sql::syntax::is_word;
 
 /// BigQuery's functions after `ML.`, and dgp's for each.
-const BIGQUERY: [(&str, &str); 6] = [
+const BIGQUERY: [(&str, &str); 8] = [
     ("predict", "predict(model, table)"),
+    ("explain_predict", "explain_predict(model, table)"),
+    ("global_explain", "feature_info(model)"),
     ("evaluate", "evaluate(model, table)"),
     ("detect_anomalies", "anomalies(model, table)"),
     ("forecast", "forecast(model, horizon => 28)"),
@@ -30,6 +32,14 @@ pub(super) fn of_bigquery(tokens: &[TokenWithSpan]) -> Option<String> {
 /// The likely remedy for a statement that does not parse.
 pub(super) fn remedy(tokens: &[TokenWithSpan]) -> Option<&'static str> {
     let is_any = |token: &Token, words: &[&str]| words.iter().any(|word| is_word(token, word));
+    let is_bare_query = |call: &[TokenWithSpan]| {
+        is_word(&call[0].token, "cross_validate") && is_any(&call[2].token, &["SELECT", "WITH", "FROM"])
+    };
+    if tokens.windows(3).any(is_bare_query) {
+        return Some(
+            "a query as an argument goes in parentheses, as in cross_validate((SELECT …), target => 'price')",
+        );
+    }
     tokens.windows(3).find_map(|three| {
         let [before, word, after] = [0, 1, 2].map(|at| &three[at].token);
         let starts_query =

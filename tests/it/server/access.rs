@@ -72,6 +72,7 @@ fn a_read_only_server_predicts_but_changes_nothing() {
     for sql in [
         "CREATE OR REPLACE MODEL waves OPTIONS (target = 'y') AS SELECT * FROM sales",
         "COPY sales TO 'copy.csv'",
+        "SELECT * FROM cross_validate(sales, target => 'y')",
         "PROMOTE MODEL waves",
         "ROLLBACK MODEL waves",
         "PRUNE MODEL waves KEEP 1",
@@ -80,6 +81,7 @@ fn a_read_only_server_predicts_but_changes_nothing() {
         server.refuses("dgp", sql, "25006");
     }
     assert_eq!(server.psql("SELECT count(predicted_y) FROM scored"), "200");
+    assert_eq!(server.psql("SELECT count(baseline) FROM explain_predict(waves, sales)"), "200");
     assert!(!home.path("copy.csv").exists());
 }
 

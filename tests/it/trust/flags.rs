@@ -6,7 +6,7 @@ use crate::report::{report, section};
 fn flags(workspace: &Workspace, arguments: &str) -> String {
     let page = report(workspace, arguments);
     assert!(page.contains("<main><section id=\"flags\">"));
-    section(&page, "flags").to_string()
+    section(&page, "flags").replace("<bdi><code>", "`").replace("</code></bdi>", "`")
 }
 
 #[track_caller]

@@ -120,6 +120,12 @@ fn it_is_a_table_like_any_other_and_is_not_run_to_be_explained() {
     ));
     assert_eq!(rows[0]["rows"], 40);
     assert_within(&rows[0], "gap", -1e-9..1e-9);
+    let prepared = workspace.sql(
+        "PREPARE p(DOUBLE) AS SELECT sum(rows) AS rows
+         FROM cross_validate((SELECT area, y FROM 'train.csv' WHERE area < $1), target => y, method => sod);
+         EXECUTE p(0.5); EXECUTE p(2); DEALLOCATE p",
+    );
+    assert!(number(&prepared[0], "rows") < 30.0 && prepared[1]["rows"] == 40);
     let explained = workspace.start(&["sql", "-c", &format!("EXPLAIN SELECT * FROM {call}")]).wait();
     assert_eq!((explained.code, explained.stderr.as_str()), (Some(0), ""));
 }
