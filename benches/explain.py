@@ -53,7 +53,9 @@ def accuracy() -> None:
         background = train[features].sample(min(len(train), MOST_BACKGROUND_ROWS), random_state=0)
         rows = test[features].sample(EXPLAINED_ROWS, random_state=0)
         ours = predictions(rows, "--explain", *([f"--class={label}"] if label else []))
-        gaps = ours[[f"contribution_{name}" for name in features]].to_numpy() - brute_force(rows, background, column)
+        gaps = ours[[f"contribution_{name}" for name in features]].to_numpy() - brute_force(
+            rows, background, column
+        )
         gaps /= predictions(background)[column].std()
         table.append([name, len(features), f"{np.sqrt(np.mean(gaps**2)):.1%}", f"{np.abs(gaps).max():.1%}"])
         print(*table[-1], flush=True)
@@ -71,11 +73,16 @@ def cost() -> None:
     for count in [1, 1000, 100_000]:
         rows[-count:].to_parquet("rows.parquet", index=False)
         plain, explained = (
-            min(dgp("predict", "rows.parquet", *flags, model="m", output="scored.parquet").seconds for _ in range(3))
+            min(
+                dgp("predict", "rows.parquet", *flags, model="m", output="scored.parquet").seconds
+                for _ in range(3)
+            )
             for flags in ([], ["--explain"])
         )
         table.append([f"{count:,}", f"{plain:.3g}", f"{explained:.3g}", f"{explained / plain:.1f}"])
-    publish("performance.md", "explain cost", ["rows", "`predict`, s", "`explain_predict`, s", "ratio"], table)
+    publish(
+        "performance.md", "explain cost", ["rows", "`predict`, s", "`explain_predict`, s", "ratio"], table
+    )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ def rents(rows: int, seed: int) -> pd.DataFrame:
             "has_balcony": draws.random(rows) < 0.4,
         }
     )
-    rent = 28 * table.area_m2**0.85 * table.district.map(DISTRICTS) * (1 + 0.25 * np.exp(-table.km_to_station))
+    rent = (
+        28 * table.area_m2**0.85 * table.district.map(DISTRICTS) * (1 + 0.25 * np.exp(-table.km_to_station))
+    )
     rent *= 1 + 0.07 * np.cos(table.year_built / 9) + 0.04 * table.has_balcony + 0.002 * table.floor
     return table.assign(rent=(rent * draws.lognormal(0, 0.05, rows)).round())
 
@@ -36,7 +38,16 @@ def main() -> None:
     rents(1500, 1).to_csv("later_rents.csv", index=False)
     dgp("train", "rents.csv", target="rent", model="rents")
     dgp("models", "report", "rents", data="later_rents.csv", output="report.html")
-    flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run", "--user-data-dir=profile"]
+    flags = [
+        "--headless",
+        "--no-sandbox",
+        "--hide-scrollbars",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--no-first-run",
+        "--user-data-dir=profile",
+    ]
     shot = [f"--window-size={WINDOW}", f"--screenshot={ROOT / 'docs/images/report.png'}"]
     subprocess.run(["chromium", *flags, *shot, Path("report.html").resolve().as_uri()], check=True)
 

@@ -55,10 +55,13 @@ fn a_damaged_or_missing_file_of_a_model_is_named_and_spares_the_output() {
     workspace.train("train.parquet", &format!("--expert-rows 128 {FIXED}"));
     workspace.write("out.csv", "earlier");
     let files = files_below(&workspace.path("models/m/versions"));
-    assert_eq!(files.len(), 4, "{files:?}");
+    assert_eq!(files.len(), 5, "{files:?}");
     for name in files {
-        let (path, command) =
-            (format!("models/m/versions/{name}"), "predict test.parquet --model m --output out.csv");
+        let (path, reads_sample) = (format!("models/m/versions/{name}"), name.ends_with("sample.bin"));
+        let command = &format!(
+            "predict test.parquet --model m -o out.csv {}",
+            if reads_sample { "--explain" } else { "" }
+        );
         let whole = std::fs::read(workspace.path(&path)).unwrap();
         for at in [whole.len() / 3, whole.len() - 20] {
             let mut flipped = whole.clone();

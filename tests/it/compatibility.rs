@@ -30,6 +30,15 @@ fn a_model_of_format_1_with_many_cells_routes_as_it_did() {
 fn an_adapted_model_predicts_as_it_did() {
     let info = assert_local_predicts_as_it_did("format-2-adapted");
     assert!(info["transform"] == "log" && info["global_part"] != "none", "{info}");
+    // The baseline is the mean prediction over the sample that it keeps.
+    let folder = project_file("tests/models/format-2-adapted");
+    let explained =
+        format!("SELECT baseline FROM explain_predict('{folder}/local', '{folder}/rows.jsonl') LIMIT 1");
+    assert_close(
+        &column(&Workspace::new().sql(&explained), "baseline"),
+        &[number(&info, "target_mean")],
+        0.05,
+    );
 }
 
 #[test]

@@ -80,7 +80,7 @@ pub(super) fn render(report: &Report) -> Result<Markup> {
                         }
                         (forecast::section(series, &report.series)?)
                         (backtests::section(series)?)
-                        @if subject.features.len() > 1 { (features::importance(subject)) }
+                        @if model.manifest.importance.is_some() { (features::importance(subject)) }
                     } @else {
                         (accuracy::section(subject, report.accuracy.as_ref())?)
                         (features::importance(subject))

@@ -106,7 +106,7 @@ impl Folds {
                 counted(steps as u64, "step")
             )));
         }
-        let origin = |fold: usize| last - (((folds - fold) * horizon) as f64 * stride).round() as i64;
+        let origin = |fold: usize| series.shared.calendar.before(last, (folds - fold) * horizon);
         let ranges = (0..folds).map(|fold| [origin(fold), origin(fold + 1)]).collect();
         Ok((Self { files, ranges, are_rolling: true }, horizon))
     }

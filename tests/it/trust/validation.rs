@@ -88,6 +88,14 @@ fn rolling_origins_are_models_of_the_past_beside_the_last_season() {
     workspace
         .dgp("validate train.csv --target y --time day --series shop --horizon 30")
         .fails(2, "too few for 5 folds of 30");
+    workspace.save(
+        "weekdays.csv",
+        "SELECT day, y FROM 'train.csv' WHERE shop = 's0' AND extract(dow FROM day) BETWEEN 1 AND 5",
+    );
+    assert_eq!(
+        column(&workspace.rows("validate weekdays.csv --target y --folds 3 --horizon 7"), "rows"),
+        [7.0; 3]
+    );
 }
 
 #[test]

@@ -97,7 +97,20 @@ impl Calendar {
 
     /// Whether training had rows at this time of the week.
     pub fn is_open(&self, time: f64) -> bool {
-        self.open.is_empty() || self.open[self.position(time).rem_euclid(self.open.len() as i64) as usize]
+        self.is_open_at(self.position(time))
+    }
+
+    fn is_open_at(&self, position: i64) -> bool {
+        self.open.is_empty() || self.open[position.rem_euclid(self.open.len() as i64) as usize]
+    }
+
+    /// The position that lies so many open `steps` before another.
+    pub fn before(&self, position: i64, steps: usize) -> i64 {
+        if self.ticks > 1 || !self.open.contains(&true) {
+            return position - (steps as f64 * self.stride()).round() as i64;
+        }
+        let earlier = (1..).map(|back| position - back).filter(|earlier| self.is_open_at(*earlier));
+        earlier.take(steps).last().unwrap_or(position)
     }
 
     /// The mean number of ticks from one open step to the next.
