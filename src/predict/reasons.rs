@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch};
 use datafusion::arrow::datatypes::Float64Type;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use dgp_explain::{Coalitions, Explainer, Hybrids, Layout, Reasons};
+use dgp_explain::{Coalitions, Effort, Explainer, Hybrids, Layout, Reasons};
 use dgp_math::internal::map_on_threads;
 use dgp_series::{Outcomes, Predictor};
 use dgp_tabular::{Table, Verdict};
@@ -53,12 +53,20 @@ async fn fit(prober: &Prober) -> Result<Vec<u8>> {
         0 => Table { rows: 1, ..Table::default() },
         _ => prober.sample().await?,
     };
-    let mut hybrids = Hybrids::new(&real, &layout);
-    hybrids.table = encoder.with_derived(hybrids.table);
+    let mut explainer = fit_with(prober, layout.clone(), &real, Effort::USUAL).await?;
+    if explainer.wants_more_effort() {
+        explainer = fit_with(prober, layout, &real, Effort::THOROUGH).await?;
+    }
+    Ok(explainer.to_bytes()?)
+}
+
+async fn fit_with(prober: &Prober, layout: Layout, real: &Table, effort: Effort) -> Result<Explainer> {
+    let mut hybrids = Hybrids::new(real, &layout, effort);
+    hybrids.table = prober.model.specification().encoder.with_derived(hybrids.table);
     let found = prober.ask(&hybrids.table, false).await?;
     let mut answers = Table::new(found[0].means.len());
     found.into_iter().for_each(|answer| answers.push(answer.means));
-    prober.runner.compute(move || Ok(Explainer::fit(&layout, &hybrids, &answers)?.to_bytes()?)).await
+    prober.runner.compute(move || Ok(Explainer::fit(&layout, &hybrids, &answers)?)).await
 }
 
 /// The baseline's column, and then each feature's, of rows that have those numbers.

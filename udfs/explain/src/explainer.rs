@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use dgp_math::Error;
 use dgp_math::internal::{Reader, extend_with_count, extend_with_floats, floats, map_on_threads};
-use dgp_tabular::{Additive, Backfit, Columns, Input, Inputs, Shape, Table, mean, root_mean_square};
+use dgp_tabular::{Additive, Backfit, Columns, Input, Inputs, Shape, Table, Term, mean, root_mean_square};
 use serde::{Deserialize, Serialize};
 
 use crate::hybrids::{Hybrids, Layout};
@@ -16,6 +16,10 @@ const TAG: &[u8; 4] = b"GPXP";
 const ROUNDS: usize = 3;
 /// In the outputs' variance. A feature that moves what is left by less interacts with none.
 const NEGLIGIBLE: f64 = 1e-5;
+
+/// With up to this many features, a larger surrogate comes nearer if the usual one misses by this many deviations.
+const FEW_FEATURES: usize = 5;
+const LARGE_MISS: f64 = 0.08;
 
 /// Why one output of a row is what it is.
 pub struct Reasons {
@@ -99,8 +103,14 @@ impl Explainer {
 
         let fitted = table.select(0..hybrids.fitted);
         let columns = Columns::new(&fitted, layout.columns.clone());
-        let terms =
+        let mut terms =
             Vec::from_iter(columns.terms.iter().filter(|term| layout.owners[term.column].is_some()).cloned());
+        let curves =
+            Vec::from_iter(terms.iter().filter(|term| term.shape == Shape::Curve).map(|term| term.column));
+        if let Some(pieces) = hybrids.effort.fine_pieces {
+            terms
+                .extend(curves.into_iter().map(|column| Term::curve(column, &fitted.sorted(column), pieces)));
+        }
         let backfit = Backfit::new(&terms, &fitted);
         // Each output's additive fit, and what that leaves of it at every row.
         let fit_alone = |targets: &[Vec<f64>]| -> (Vec<Additive>, Vec<Vec<f64>>) {
@@ -120,8 +130,7 @@ impl Explainer {
             interacting(layout, (&columns, &fitted), &alone[widest], &hybrids.sensitivities(&misses));
         let mut together = None;
         if features.len() > 1 {
-            let (mut interactions, basis) =
-                Interactions::place(features, inputs, (table, fitted.rows), &misses)?;
+            let (mut interactions, basis) = Interactions::place(features, inputs, hybrids, &misses)?;
             let mut joint: Vec<Vec<f64>> = Vec::new();
             for round in 0..ROUNDS {
                 if round > 0 {
@@ -140,6 +149,11 @@ impl Explainer {
         }
         let remainder = Remainder::new(&fitted, &layout.columns, hybrids, [&outputs, &misses]);
         Ok(Self { owners: layout.owners.clone(), baselines, unit, alone, together, remainder })
+    }
+
+    /// Whether [`crate::Effort::THOROUGH`] is worth its time.
+    pub fn wants_more_effort(&self) -> bool {
+        (2..=FEW_FEATURES).contains(&self.remainder.features()) && self.remainder.usual > LARGE_MISS
     }
 
     /// For a row of values, whose `output` the model gives as `answer`.

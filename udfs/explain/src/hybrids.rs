@@ -5,8 +5,9 @@ use std::ops::Range;
 use dgp_math::internal::mix;
 use dgp_tabular::{Column, Table};
 
-const MOST_HYBRIDS: usize = 6144;
-/// A wide table has fewer, so that they hold no more numbers than this.
+use crate::effort::Effort;
+
+/// A wide table has fewer hybrids, so that they hold no more numbers than this.
 const MOST_NUMBERS: usize = 1 << 22;
 /// The paths have about this many steps between them.
 const STEPS: usize = 2048;
@@ -19,6 +20,7 @@ const MARGIN: f64 = 0.1;
 const MOST_DISCRETE: usize = 16;
 
 /// What the columns of a row are. The features come first, and then any that are derived from them.
+#[derive(Clone)]
 pub struct Layout {
     pub features: usize,
     pub columns: Vec<Column>,
@@ -51,6 +53,7 @@ fn strays(real: &Table, column: usize, kind: Column) -> Vec<f64> {
 pub struct Hybrids {
     /// The real rows, then hybrids of them, then the paths. Its derived columns are for the caller to fill.
     pub table: Table,
+    pub(crate) effort: Effort,
     pub(crate) real: usize,
     /// How many rows come before the paths.
     pub(crate) fitted: usize,
@@ -60,11 +63,11 @@ pub struct Hybrids {
 
 impl Hybrids {
     /// `real` is not empty. Each size of a subset of the features is equally likely, as in a Shapley value.
-    pub fn new(real: &Table, layout: &Layout) -> Self {
+    pub fn new(real: &Table, layout: &Layout, effort: Effort) -> Self {
         let features = layout.features;
         let draw = |number: usize, salt: i64, count: usize| mix(number as i64, -salt) as usize % count;
         let parents = |number: usize| [1, 2].map(|salt| real.row(draw(number, salt, real.rows)));
-        let count = if features == 0 { 0 } else { MOST_HYBRIDS.min(MOST_NUMBERS / real.width) };
+        let count = if features == 0 { 0 } else { effort.hybrids.min(MOST_NUMBERS / real.width) };
         let (mut table, strays) =
             (real.clone(), Vec::from_iter((0..features).map(|at| strays(real, at, layout.columns[at]))));
         for number in 0..count {
@@ -88,7 +91,7 @@ impl Hybrids {
             }
             orders.push(order);
         }
-        Self { table, real: real.rows, fitted, orders }
+        Self { table, effort, real: real.rows, fitted, orders }
     }
 
     pub(crate) fn on_paths(&self) -> Range<usize> {

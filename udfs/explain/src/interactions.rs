@@ -12,13 +12,12 @@ use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
 use serde::{Deserialize, Serialize};
 
 use crate::games::shapley_values;
+use crate::hybrids::Hybrids;
 
 /// A row costs two to the power of the features, times the bumps.
 pub(crate) const MOST_FEATURES: usize = 10;
-const MOST_BUMPS: usize = 768;
 const MOST_TERMS: usize = 1 << 19;
-/// The widths are those of an exact GP on this many rows of this many outputs, after so many steps.
-const TUNED_ROWS: usize = 512;
+/// The widths are tuned on this many outputs, in so many steps.
 const TUNED_OUTPUTS: usize = 3;
 const TUNING_STEPS: usize = 30;
 /// Of the logarithms of the widths and of the signal.
@@ -107,21 +106,21 @@ fn tune(x: &[f64], dims: usize, outputs: &[&[f64]]) -> Result<Hyperparameters, E
 }
 
 impl Interactions {
-    /// Places the bumps on the last of the `fitted` rows of `table`, as wide as suits what is `left` of each output.
+    /// Places the bumps on the last of the fitted hybrids, as wide as suits what is `left` of each output.
     pub(crate) fn place(
         features: Vec<(usize, Range<usize>)>,
         inputs: Inputs,
-        (table, fitted): (&Table, usize),
+        &Hybrids { ref table, fitted, effort, .. }: &Hybrids,
         left: &[Vec<f64>],
     ) -> Result<(Self, Basis), Error> {
         let (x, dims) = (inputs.points(table), inputs.list.len());
-        let tuned = fitted - TUNED_ROWS..fitted;
+        let tuned = fitted - effort.tuned_rows..fitted;
         let mut largest = Vec::from_iter(left.iter().map(|output| &output[tuned.clone()]));
         largest.sort_by_cached_key(|output| !root_mean_square(output.iter().copied()).to_bits());
         largest.truncate(TUNED_OUTPUTS);
         let theta = tune(&x[tuned.start * dims..fitted * dims], dims, &largest)?;
 
-        let bumps = MOST_BUMPS.min(MOST_TERMS >> features.len());
+        let bumps = effort.bumps.min(MOST_TERMS >> features.len());
         let centres =
             (0..dims).map(|dim| (fitted - bumps..fitted).map(|row| x[row * dims + dim]).collect()).collect();
         let widths = theta.length_scales().to_vec();

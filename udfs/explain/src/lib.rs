@@ -4,12 +4,14 @@
 //! Shapley values have a closed form, and shares out the little that it misses of each row's prediction.
 //! It is outside the compatibility promise.
 
+mod effort;
 mod explainer;
 mod games;
 mod hybrids;
 mod interactions;
 mod remainder;
 
+pub use effort::Effort;
 pub use explainer::{Explainer, Reasons};
 pub use games::{Coalitions, shapley_values};
 pub use hybrids::{Hybrids, Layout, shuffled};

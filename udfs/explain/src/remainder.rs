@@ -40,7 +40,8 @@ pub(crate) struct Remainder {
     shares: Vec<f64>,
     /// And how much the model does.
     sways: Vec<f64>,
-    usual: f64,
+    /// The misses' root mean square, at rows that the surrogate was not fitted to.
+    pub(crate) usual: f64,
 }
 
 impl Remainder {

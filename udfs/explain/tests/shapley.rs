@@ -1,6 +1,6 @@
 //! The explainer against Shapley values by their definition: every order of the features, and every real row.
 
-use dgp_explain::{Coalitions, Explainer, Hybrids, Layout};
+use dgp_explain::{Coalitions, Effort, Explainer, Hybrids, Layout};
 use dgp_math::internal::mix;
 use dgp_tabular::{Column, Table, root_mean_square};
 
@@ -20,11 +20,15 @@ fn rows(count: usize, features: usize, seed: i64) -> Table {
 }
 
 fn explainer(function: Function, real: &Table) -> Explainer {
+    with_effort(function, real, Effort::USUAL)
+}
+
+fn with_effort(function: Function, real: &Table, effort: Effort) -> Explainer {
     let features = real.width;
     let mut columns = vec![Column::Number { ends: None, has_missing: false }; features];
     columns[features - 1] = Column::Category { levels: 4, has_missing: false };
     let layout = Layout { features, columns, owners: (0..features).map(Some).collect() };
-    let hybrids = Hybrids::new(real, &layout);
+    let hybrids = Hybrids::new(real, &layout, effort);
     let answers =
         Table { rows: hybrids.table.rows, width: 1, cells: hybrids.table.each_row().map(function).collect() };
     Explainer::from_bytes(&Explainer::fit(&layout, &hybrids, &answers).unwrap().to_bytes().unwrap()).unwrap()
@@ -96,6 +100,18 @@ fn detail_that_the_surrogate_misses_goes_to_its_own_features_and_a_far_value_to_
     assert!(root_mean_square(misses) > 0.25);
     let far = [0.1, 0.1, 30.0, 1.0];
     assert!((explainer.explain(&far, 0, function(&far)).contributions[2] - 30.0).abs() < 0.7);
+}
+
+#[test]
+fn a_wiggly_function_of_few_features_wants_more_effort_and_gains_by_it() {
+    let function: Function = |x| (80.0 * x[0]).sin() + (70.0 * x[1]).sin() + x[1] * x[2];
+    let (real, new) = (rows(1000, 3, 6), rows(50, 3, 7));
+    let miss = |explainer: &Explainer| {
+        root_mean_square(new.each_row().map(|row| explainer.explain(row, 0, function(row)).miss))
+    };
+    let usual = explainer(function, &real);
+    assert!(usual.wants_more_effort() && !explainer(|x| x[1] * x[2], &real).wants_more_effort());
+    assert!(miss(&with_effort(function, &real, Effort::THOROUGH)) < 0.6 * miss(&usual));
 }
 
 #[test]
